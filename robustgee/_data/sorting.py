@@ -1,0 +1,65 @@
+"""From a Dataset to a Panel, with the checks that need all the columns together."""
+
+import numpy as np
+
+from robustgee._data.columns import label
+from robustgee._data.dataset import Dataset
+from robustgee._data.panel import Panel
+from robustgee._data.predictor import Predictor, orthogonal_basis
+from robustgee._messages import listing
+from robustgee._typing import Array
+
+
+def sort_order(dataset: Dataset) -> Array:
+    """Panel row ``i`` is the caller's row ``order[i]``."""
+    return np.argsort(dataset.subject * len(dataset.visit_times) + dataset.visit, kind="stable")
+
+
+def in_order(values: Array | None, order: Array) -> Array | None:
+    return None if values is None else values.take(order, axis=0)
+
+
+def build_panel(dataset: Dataset, order: Array, predictor: Predictor) -> Panel:
+    bounds = np.concatenate([[0], np.cumsum(np.bincount(dataset.subject))])
+    weights, trials = in_order(dataset.weights, order), in_order(dataset.trials, order)
+    return Panel(
+        dataset.endog[order], predictor, bounds, dataset.visit[order], dataset.visit_times, weights, trials
+    )
+
+
+def linear_predictor(dataset: Dataset, order: Array) -> Predictor:
+    exog = dataset.exog.take(order, axis=0)
+    basis, collinear = orthogonal_basis(exog)
+    if collinear:
+        *others, last = (dataset.exog_names[column] for column in collinear)
+        cause = f"is a combination of {listing(others, 10)}" if others else "is zero in every row used"
+        raise ValueError(
+            f"The columns are collinear: {last!r} {cause}. Remove one of the terms, or merge categories."
+        )
+    return Predictor(exog, in_order(dataset.total_offset, order), np.zeros(len(basis)), basis)
+
+
+def check_counts(dataset: Dataset, n_params: int) -> None:
+    n_rows = len(dataset.endog)
+    if not n_params:
+        raise ValueError("The model has no coefficients. Give the formula an intercept or a term.")
+    if len(dataset.subject_labels) < 2:
+        raise ValueError(
+            f"{dataset.subject_labels.name!r} has 1 subject. Standard errors need several independent subjects."
+        )
+    if n_rows <= n_params:
+        raise ValueError(f"{n_rows} rows cannot fit {n_params} coefficients. Use fewer terms or more data.")
+    if not np.ptp(dataset.endog) and dataset.total_offset is None:
+        raise ValueError(f"The response {dataset.endog_name!r} is constant, so there is nothing to fit.")
+
+
+def check_distinct_times(dataset: Dataset, panel: Panel, why: str) -> None:
+    """Raise if a subject has two rows at one time."""
+    repeated = np.flatnonzero((np.diff(panel.visit) == 0) & (np.diff(panel.subject) == 0))
+    if len(repeated):
+        row = repeated[0]
+        raise ValueError(
+            f"Subject {label(dataset.subject_labels, panel.subject[row])} has two rows at {dataset.visit_labels.name} = "
+            f"{dataset.visit_labels[panel.visit[row]]}, but {why} needs one row per visit. Remove or average the "
+            "repeats, or use robust_gee with cov_struct='exchangeable'."
+        )

@@ -1,0 +1,1 @@
+"""Covariances, tests, resampling and influence, each written once for every solver's Solution."""

@@ -1,0 +1,71 @@
+"""Robust criteria for choosing terms and working structures, after Pan (2001) and Hin and Wang (2009).
+
+All estimators are scored by one bounded loss, so that their criteria can be compared and a growing
+outlier changes none of them.
+"""
+
+import numpy as np
+
+from robustgee._inference.fit import Fit
+from robustgee._numerics.fixed_point import fixed_point
+from robustgee._numerics.linalg import by_row, gram
+from robustgee._solvers.spread import inlier_scale
+from robustgee._typing import Array
+from robustgee.norms import Hampel
+
+_LOSS = Hampel(2.5, 3.5, 6.0)
+# E[z psi(z)] at the standard normal. The scale that minimises the criterion is then consistent.
+_GRID = np.linspace(-8, 8, 4001)
+_CONSISTENCY = float(np.average(_GRID * _LOSS.psi(_GRID), weights=np.exp(-(_GRID**2) / 2)))
+
+
+def _standardize(fit: Fit, scale: float | None) -> tuple[Array, Array, float]:
+    """Deviance residuals in robust standard deviations, each row's spread, and the price of the scale."""
+    panel, solution, law = fit.panel, fit.solution, fit.solver.law
+    if law.discrete:
+        family = (
+            type(law.family)(law.family.link, solution.details["alpha"])
+            if "alpha" in solution.details
+            else law.family
+        )
+        residuals = family.resid_dev(panel.endog, solution.mean, 1 if panel.trials is None else panel.trials)
+        return residuals / np.sqrt(scale or 1), solution.spread * np.sqrt(scale or 1), 0.0
+    unit = law.spread(solution.mean, 1.0)
+    relative = solution.spread / unit / np.sqrt(solution.scale)
+    residuals = law.family.resid_dev(panel.endog, solution.mean) / relative
+    if scale is not None:
+        return residuals / np.sqrt(scale), relative * unit * np.sqrt(scale), float(2 * np.log(relative).sum())
+
+    def update(log_size: Array) -> tuple[Array, Array]:
+        z = residuals / np.exp(log_size[0])
+        return np.log([z @ _LOSS.psi(z) / (_CONSISTENCY * (_LOSS.weights(z) > 0).sum())]) / 2, np.ones(1)
+
+    size = float(
+        np.exp(fixed_point(update, np.log([inlier_scale(residuals) or residuals.std()]), 100).value[0])
+    )
+    return residuals / size, relative * unit * size, float(2 * np.log(relative * size).sum())
+
+
+def criteria(fit: Fit, covariance: Array, scale: float | None) -> tuple[float, float, float]:
+    """QIC, QICu and CIC."""
+    panel, solution = fit.panel, fit.solution
+    z, spread, price = _standardize(fit, scale)
+    weights = np.ones(panel.n_rows) if panel.weights is None else panel.weights
+    loss = float(2 * weights @ _LOSS.rho(z)) + price * float(weights.mean())
+    slope = fit.solver.law.mean(panel, solution.coef)[1]
+    independent = gram(
+        by_row(slope / spread, panel.predictor.jacobian(solution.coef)), weights * (_LOSS.weights(z) > 0)
+    )
+    cic = float(np.sum(independent * covariance))
+
+    # CIC alone cannot prefer independence when it is true, since every structure nests it. So the
+    # structure is also scored by the Gaussian likelihood of the scores, at log(K) a parameter.
+    pearson = (panel.endog - solution.mean) / spread
+    scores = _LOSS.psi(pearson)
+    scores /= np.sqrt(np.mean(scores**2))
+    structure = solution.structure._estimate(panel, scores, pearson)
+    dependence = (
+        structure._log_det(panel) + float((structure._whiten(panel, scores) ** 2).sum()) - panel.n_rows
+    )
+    dependence += structure._n_params() * np.log(panel.n_subjects)
+    return loss + 2 * cic + float(dependence), loss + 2 * len(solution.coef), cic

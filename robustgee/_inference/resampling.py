@@ -1,0 +1,91 @@
+"""Refits to resampled subjects. Each re-estimates the scale and the working structure."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustgee._data.panel import Panel
+from robustgee._inference.covariance import Covariance
+from robustgee._inference.fit import Fit
+from robustgee._messages import FitError
+from robustgee._numerics.linalg import gram
+from robustgee._solvers.solution import Solver
+from robustgee._typing import Array
+
+_ROWS_PER_TASK = 20_000
+
+
+@dataclass(frozen=True)
+class Resampling:
+    n_boot: int = 1000
+    seed: int = 0
+    n_jobs: int = 1
+    progress: bool = True
+
+
+def deletions(fit: Fit, options: Resampling) -> Array:
+    """(K, r): the coefficients without each subject in turn, exactly as a new fit would find them."""
+    return _replicate(fit, fit.panel.n_subjects, None, options, "Leaving out subjects")
+
+
+def resampled_covariance(fit: Fit, name: str, options: Resampling) -> tuple[Covariance, int, int]:
+    """The covariance, the number of replicates, and how many of them failed."""
+    if name == "jackknife":
+        coefs = deletions(fit, options)
+    else:
+        coefs = _replicate(fit, options.n_boot, options.seed, options, "Bootstrap")
+    good = coefs[np.isfinite(coefs).all(axis=1)]
+    if len(good) < max(len(coefs) / 2, 2):
+        raise FitError(
+            f"{len(coefs) - len(good)} of {len(coefs)} {name} replicates failed. Use the default cov_type."
+        )
+    factor = (len(coefs) - 1) / len(good) if name == "jackknife" else 1 / (len(good) - 1)
+    return (
+        Covariance(name, factor * gram(good - good.mean(axis=0)), fit.leverage),
+        len(coefs),
+        len(coefs) - len(good),
+    )
+
+
+def _replicate(fit: Fit, count: int, seed: int | None, options: Resampling, title: str) -> Array:
+    from joblib import Parallel, delayed
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # The text bar serves as well.
+        from tqdm.auto import tqdm
+
+    length = min(max(_ROWS_PER_TASK // fit.panel.n_rows, 1), max(count // 16, 1))
+    start = None if seed is None else fit.solution.coef
+    tasks = (
+        delayed(_refit)(fit.solver, fit.panel, start, seed, first, min(first + length, count))
+        for first in range(0, count, length)
+    )
+    parts = []
+    # disable=None shows the bar in a terminal or notebook, and not in a log file.
+    with tqdm(
+        total=count, desc=title, delay=2, leave=False, disable=None if options.progress else True
+    ) as bar:
+        for part in Parallel(n_jobs=options.n_jobs, return_as="generator")(tasks):
+            parts.append(part)
+            bar.update(len(part))
+    return np.concatenate(parts)
+
+
+def _refit(
+    solver: Solver, panel: Panel, start: Array | None, seed: int | None, first: int, stop: int
+) -> Array:
+    """Some replicates, NaN where they fail. Each has its own random stream, so the worker cannot matter."""
+    coefs, everyone = np.full((stop - first, panel.predictor.n_coef), np.nan), np.arange(panel.n_subjects)
+    for number in range(first, stop):
+        if seed is None:
+            subjects = np.delete(everyone, number)
+        else:
+            subjects = np.random.default_rng([seed, number]).integers(panel.n_subjects, size=panel.n_subjects)
+        try:
+            solution = solver.solve(panel.take_subjects(subjects), start)
+        except FitError:
+            continue
+        if solution.converged:
+            coefs[number - first] = solution.coef
+    return coefs

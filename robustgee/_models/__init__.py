@@ -1,0 +1,1 @@
+"""The model classes: each checks its options, builds the panel and calls a solver."""

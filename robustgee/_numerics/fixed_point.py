@@ -1,0 +1,83 @@
+"""The iteration that all smooth estimating equations share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustgee._messages import FitError
+from robustgee._typing import Array
+
+TOLERANCE = 1e-9
+_MEMORY = 5
+# Extrapolating from further away than this can jump to another root of a redescending equation.
+_NEAR = 0.2
+
+
+class OutOfRange(FitError):
+    """An iterate left the region where the equation is defined."""
+
+
+@dataclass(frozen=True)
+class Root:
+    value: Array
+    converged: bool
+    n_iter: int
+
+
+def fixed_point(
+    update: Callable[[Array], tuple[Array, Array]], start: Array, maxiter: int, tolerance: float = TOLERANCE
+) -> Root:
+    """Iterate ``x + step`` until the step vanishes, with safeguarded Anderson acceleration.
+
+    ``update(x)`` returns the step and each component's natural unit. Steps are judged in those
+    units alone, so convergence does not depend on how the data are scaled. Where ``update`` raises
+    :class:`OutOfRange`, the iterate is pulled back towards the last good one.
+    """
+    value = good = start
+    points: list[Array] = []
+    steps: list[Array] = []
+    last_step, last_size = np.zeros_like(start), np.inf
+    damping, extrapolated = 1.0, False
+    for n_iter in range(1, maxiter + 1):
+        try:
+            step, unit = update(value)
+            scaled = step / unit
+            size = float(np.sqrt(scaled @ scaled))
+            if not np.isfinite(size):
+                raise OutOfRange("The estimating equation is not finite. Try other start_params.")
+        except OutOfRange:
+            if n_iter == 1:
+                raise
+            value, points, steps, extrapolated = (value + good) / 2, [], [], False
+            continue
+        if size < tolerance:
+            return Root(value + step, True, n_iter)
+        if extrapolated and size > 2 * last_size:
+            value, points, steps, extrapolated = good + damping * last_step, [], [], False
+            continue
+        if not extrapolated and size > 0.9 * last_size and scaled @ (last_step / unit) < 0:
+            damping = max(damping / 2, 1 / 16)
+        good, last_step, last_size = value, step, size
+        if size > _NEAR:
+            points, steps = [], []
+        points, steps = [*points[-_MEMORY:], value], [*steps[-_MEMORY:], step]
+        extrapolated = len(points) > 1
+        value = value + damping * step
+        if extrapolated:
+            step_changes = step - np.array(steps[:-1])
+            mixing = _least_squares(step_changes / unit, scaled)
+            shift = mixing @ (good - np.array(points[:-1]) + damping * step_changes)
+            # Going against the step would head for a repelling root, which plain iteration never finds.
+            if (damping * scaled - shift / unit) @ scaled > 0:
+                value = value - shift
+            else:
+                points, steps, extrapolated = points[-1:], steps[-1:], False
+    return Root(good, False, maxiter)
+
+
+def _least_squares(rows: Array, target: Array) -> Array:
+    gram = rows @ rows.T
+    gram.flat[:: len(gram) + 1] *= 1 + 1e-8
+    gram.flat[:: len(gram) + 1] += 1e-300
+    return np.linalg.solve(gram, rows @ target)

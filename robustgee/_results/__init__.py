@@ -1,0 +1,1 @@
+"""Results classes, their reports and plots, and their saved form."""

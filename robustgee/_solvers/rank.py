@@ -1,0 +1,257 @@
+"""Rank-based GEE (Cucos, 2002): whiten, then minimise the dispersion of all rows' residuals.
+
+The spread and the working structure come from a pilot M-fit with the same options. Its scores are
+continuous, so the iteration between structure and coefficients converges, which on ranks it need not.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from robustgee._data.panel import Panel
+from robustgee._data.predictor import Curve
+from robustgee._messages import FitError
+from robustgee._numerics import polyhedral
+from robustgee._numerics.distances import continuous_columns, leverage_weights
+from robustgee._numerics.linalg import by_row, gram, inverse_root, invert
+from robustgee._numerics.pairs import Pairs
+from robustgee._numerics.scales import median
+from robustgee._solvers.dispersion import HBR_ROW_LIMIT, HighBreakdownPairs, midrank_scores, rank_dispersion
+from robustgee._solvers.laws import Law
+from robustgee._solvers.least_trimmed import trimmed_coef
+from robustgee._solvers.m_estimation import MSolver
+from robustgee._solvers.solution import Drop, Equation, Solution, Solver, no_objective
+from robustgee._solvers.spread import TIED
+from robustgee._solvers.tau import density_window, tau, tau_sign
+from robustgee._typing import Array
+from robustgee.cov_struct import Independence, Unstructured, WorkingStructure
+from robustgee.norms import Huber, RankScores, Tukey, Wilcoxon
+
+# Whitening spreads a residual over its neighbours, so residuals beyond this many robust standard
+# deviations are pulled in first. Otherwise a growing outlier would keep moving the fit.
+_REACH = 20.0
+
+
+@dataclass(frozen=True)
+class RankSolver(Solver):
+    scores: RankScores
+    law: Law
+    structure: WorkingStructure
+    scale_by: str | None = None
+    leverage: str | None = None
+    intercept: str = "signed_rank"
+    maxiter: int = 200
+    dep_updates: int | None = None
+    seed: int = 0
+
+    def independent(self) -> "RankSolver":
+        return replace(self, structure=Independence(), scale_by=None, dep_updates=None)
+
+    def unstructured(self) -> "RankSolver":
+        return replace(self, structure=Unstructured(method="pairwise"), dep_updates=1)
+
+    def _pilot(self, panel: Panel, start: Array | None) -> Solution:
+        """The M-fit, with what the rank fit needs from it as its details."""
+        if self.leverage == "hbr":
+            if panel.n_rows > HBR_ROW_LIMIT:
+                raise FitError(
+                    f"leverage='hbr' takes at most {HBR_ROW_LIMIT:,} rows, and the data have {panel.n_rows:,}. "
+                    "Use trimmed_gee, which also resists bad leverage points, or leverage='gr'."
+                )
+            start = trimmed_coef(panel, Law(self.law.family), 0.5, self.seed, start)
+        norm = Tukey() if self.leverage == "hbr" else Huber()
+        options = (self.scale_by, self.leverage == "gr", self.maxiter, self.dep_updates)
+        pilot = MSolver(norm, self.law, self.structure, *options).solve(panel, start)
+        z = (panel.endog - pilot.mean) / pilot.spread
+        tame = np.clip(z, -_REACH, _REACH)
+        details: dict[str, Any] = {key: pilot.details[key] for key in {"power"} & pilot.details.keys()}
+        details["endog"] = panel.endog
+        if not isinstance(self.structure, Independence):
+            details["endog"] = np.where(tame == z, panel.endog, pilot.mean + tame * pilot.spread)
+        if self.leverage:
+            exog = panel.predictor.exog[:, continuous_columns(panel.predictor.exog)]
+            details["leverage"] = leverage_weights(
+                pilot.structure._whiten(panel, exog - np.median(exog, axis=0))
+            )
+        if self.leverage == "hbr":
+            whitened = pilot.structure._whiten(panel, tame)
+            details["outlyingness"] = HighBreakdownPairs.outlyingness_of(whitened, details.pop("leverage"))
+        return replace(pilot, details=details)
+
+    def _solve(self, panel: Panel, start: Array | None) -> Solution:
+        pilot = self._pilot(panel, start)
+        problem = _Problem(self, panel, pilot)
+        coef, frame, residuals, converged = problem.minimize(pilot.coef)
+        linear = problem.linearize(frame, residuals)
+        mean = self.law.mean(panel, coef)[0]
+        weights = 1 / np.maximum(np.abs(residuals) / (linear.tau * np.maximum(np.abs(linear.scores), 1)), 1)
+        if not isinstance(self.structure, Independence):
+            weights /= np.maximum(np.abs(panel.endog - mean) / (_REACH * pilot.spread), 1)
+        numbers = {"tau": linear.tau, "dispersion": linear.dispersion} | linear.location_tau
+        return replace(
+            pilot,
+            coef=coef,
+            mean=mean,
+            weights=weights * problem.trust,
+            equation=linear.equation,
+            converged=converged and pilot.converged,
+            details=pilot.details | numbers,
+            cautions=tuple(caution for caution in pilot.cautions if caution == TIED),
+        )
+
+    def evaluate(self, panel: Panel, coef: Array, like: Solution) -> Equation:
+        problem = _Problem(self, panel, like)
+        return problem.linearize(*problem.whitened(coef)).equation
+
+    def drop(self, panel: Panel, solution: Solution, matrix: Array, values: Array) -> Drop:
+        null_panel = panel.restrict(matrix, values)
+        fits = []
+        for each in (panel, null_panel):
+            problem = _Problem(self, each, solution)
+            start = solution.coef if each is panel else self._pilot(each, None).coef
+            _, frame, residuals, converged = problem.minimize(start)
+            if not converged:
+                raise FitError("The fit under the null hypothesis did not converge. Use wald_test.")
+            fits.append((frame, problem.linearize(frame, residuals)))
+        (full_frame, full), (null_frame, null) = fits
+        n_null = null_frame.centred.shape[1]
+        if full_frame.centred.shape[1] - n_null != len(matrix):
+            raise no_objective("the hypothesis involves the intercept, and ranks do not change with a shift")
+        overlap = full_frame.centred.T @ by_row(full_frame.weights, null_frame.centred)
+        removed = linalg.svd(overlap)[0][:, n_null:].T if n_null else np.eye(len(matrix))
+        contrast = np.column_stack([removed, np.zeros(len(removed))])
+        return Drop(2 * (null.dispersion - full.dispersion), full.with_constant, contrast)
+
+
+class _Frame:
+    """A whitened design with a constant column added where it lacks one (the thesis's section 3.5.2).
+
+    ``centred`` spans the part that ranks can estimate, with weighted mean 0 and mean square 1. A fit
+    ``centred @ slopes + level`` projects back to the coefficients ``back @ [slopes, level]``.
+    """
+
+    def __init__(self, design: Array, weights: Array) -> None:
+        n_rows, n_coef = design.shape
+        self.design, self.weights = design, weights
+        basis = inverse_root(gram(design, weights) / n_rows)
+        columns = design @ basis
+        constant = weights @ columns / n_rows
+        rest = 1 - columns @ constant
+        size = np.sqrt(weights @ rest**2 / n_rows)
+        if size > 1e-6:
+            columns, constant = np.column_stack([columns, rest / size]), np.append(constant, size)
+        others = linalg.svd(constant[None])[2][1:].T
+        self.centred = columns @ others
+        self.back = basis @ np.column_stack([others, constant])[:n_coef]
+
+
+@dataclass(frozen=True, eq=False)
+class _Linearized:
+    """``with_constant`` is the equation in the frame's own slopes and level, before projecting back."""
+
+    equation: Equation
+    with_constant: Equation
+    scores: Array
+    tau: float
+    location_tau: dict[str, float]
+    dispersion: float
+
+
+class _Problem:
+    """A solver applied to a panel, with the spread, structure and weights of the pilot held fixed."""
+
+    def __init__(self, solver: RankSolver, panel: Panel, pilot: Solution) -> None:
+        self.solver, self.panel, self.pilot = solver, panel, pilot
+        self.scale = float(np.sqrt(pilot.scale))
+        outlyingness = pilot.details.get("outlyingness")
+        self.hbr = None if outlyingness is None else HighBreakdownPairs(outlyingness)
+        self.trust = (
+            self.hbr.row_weights() if self.hbr else pilot.details.get("leverage", np.ones(panel.n_rows))
+        )
+        weights = self.trust * (1 if panel.weights is None else panel.weights)
+        self.weights = weights / weights.mean()
+        self.uneven = self.weights if np.ptp(weights) > 0 else None
+
+    def whitened(self, coef: Array) -> tuple[_Frame, Array]:
+        panel, structure = self.panel, self.pilot.structure
+        mean, slope = self.solver.law.mean(panel, coef)
+        precision = self.scale / self.pilot.spread
+        design = structure._whiten(panel, by_row(slope * precision, panel.predictor.jacobian(coef)))
+        return _Frame(design, self.weights), structure._whiten(
+            panel, (self.pilot.details["endog"] - mean) * precision
+        )
+
+    def minimize(self, coef: Array) -> tuple[Array, _Frame, Array, bool]:
+        """Gauss-Newton steps, each solved exactly. A linear model needs one."""
+        solver, n_rows = self.solver, self.panel.n_rows
+        objective = self.hbr.objective() if self.hbr else rank_dispersion(solver.scores, n_rows, self.uneven)
+        is_linear = solver.law.is_linear and not isinstance(self.panel.predictor, Curve)
+        for n_iter in range(1 if is_linear else 30):
+            frame, residuals = self.whitened(coef)
+            root = polyhedral.minimize(objective, frame.centred, residuals, self.scale)
+            residuals = residuals - frame.centred @ root.value
+            if solver.intercept == "median":
+                level = median(residuals, self.uneven)
+            else:
+                level = Pairs(residuals, self.scale, self.uneven).hodges_lehmann()
+            step = frame.back @ np.append(root.value, level)
+            # A minimum that lies between two corners makes full steps alternate, so late steps are damped.
+            coef, size = coef + step / max(n_iter - 8, 1), np.linalg.norm(frame.design @ step) / self.scale
+            if size < 1e-7:
+                break
+        # The size is in standard errors, roughly.
+        return coef, frame, residuals - level, root.converged and (is_linear or size < 0.2)
+
+    def linearize(self, frame: _Frame, residuals: Array) -> _Linearized:
+        panel, solver, weights, n_rows = self.panel, self.solver, self.weights, self.panel.n_rows
+        n_slopes = frame.centred.shape[1]
+        pairs = Pairs(residuals, self.scale, self.uneven)
+        tied_share = float(panel.tie_counts @ (panel.tie_counts - 1) / (n_rows * (n_rows - 1)))
+        window = density_window(pairs, n_slopes, tied_share)
+        slope_tau = level_tau = tau(pairs, solver.scores, window)
+        if not isinstance(solver.scores, Wilcoxon):
+            level_tau = tau(pairs, Wilcoxon(), window)
+
+        scores = midrank_scores(solver.scores, pairs)
+        if self.hbr:
+            pulls, slope, dispersion = self.hbr.linearize(residuals, frame.centred, window.width, pairs.fuzz)
+            slope, variances = slope / window.correction, pulls**2
+        else:
+            pulls, slope, variances = weights * scores, np.eye(n_slopes) * n_rows / slope_tau, weights**2
+            dispersion = float(pulls @ residuals)
+        if solver.intercept == "median":
+            level_tau = tau_sign(pairs, n_slopes, level_tau)
+            signs = np.sign(residuals) * (np.abs(residuals) > pairs.fuzz)
+        else:
+            below = pairs.weight_below(-pairs.sorted - pairs.fuzz) + pairs.weight_below(
+                -pairs.sorted + pairs.fuzz
+            )
+            signs = pairs.in_given_order(np.sqrt(3) * (1 - below / n_rows))
+
+        # The scores are not centred within subjects: that would zero the variance of a treatment effect.
+        subject_scores = np.column_stack(
+            [panel.sums(by_row(pulls, frame.centred)), panel.sums(weights * signs)]
+        )
+        bread = linalg.block_diag(slope, n_rows / level_tau) if n_slopes else np.array([[n_rows / level_tau]])
+        meat = np.zeros_like(bread)
+        meat[:-1, :-1], meat[-1, -1] = gram(frame.centred, variances), weights @ weights
+        inverse, root_weights = invert(bread), np.sqrt(weights)
+        naive, estimated = inverse @ meat @ inverse.T, self.pilot.equation
+        columns = by_row(root_weights, np.column_stack([frame.centred, np.ones(n_rows)]))
+        with_constant = replace(
+            estimated, design=columns, subject_scores=subject_scores, bread=bread, naive=naive
+        )
+
+        design = by_row(root_weights, frame.design)
+        information = gram(design)
+        equation = replace(
+            estimated,
+            design=design,
+            subject_scores=subject_scores @ (information @ frame.back @ inverse).T,
+            bread=information,
+            naive=frame.back @ naive @ frame.back.T,
+        )
+        location_tau = {"tau_sign": level_tau} if solver.intercept == "median" else {}
+        return _Linearized(equation, with_constant, scores, slope_tau, location_tau, dispersion)

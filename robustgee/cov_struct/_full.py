@@ -1,0 +1,167 @@
+"""Structures that estimate a whole visit-by-visit matrix."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from robustgee._data.panel import Panel
+from robustgee._messages import FitError, choose
+from robustgee._numerics.fixed_point import OutOfRange, fixed_point
+from robustgee._numerics.linalg import modified_cholesky, to_correlation
+from robustgee._typing import Array
+from robustgee.cov_struct._base import LIMIT, WorkingStructure
+
+MOST_VISITS = 200
+REMEDY = (
+    "Use robust_gee or rank_gee with cov_struct='ar1' or 'exchangeable', or bin the times into fewer visits."
+)
+
+
+def check_support(panel: Panel, what: str, spare: int = 2) -> None:
+    """Raise unless every visit has ``spare`` more subjects than there are visits."""
+    n_visits = panel.grid.n_visits
+    if n_visits > MOST_VISITS:
+        raise FitError(
+            f"{what} takes at most {MOST_VISITS} distinct times, and the data have {n_visits}. {REMEDY}"
+        )
+    fewest = int(panel.grid.counts.min())
+    if fewest < n_visits + spare:
+        raise FitError(
+            f"Too few subjects for {what}: a matrix over {n_visits} visits needs at least {n_visits + spare} "
+            f"subjects at every visit, and one visit has {fewest}. {REMEDY}"
+        )
+
+
+def check_definite(covariance: Array) -> None:
+    """Raise if the matrix is too close to singular to whiten with."""
+    if not (covariance.diagonal().min() > 0 and np.linalg.eigvalsh(to_correlation(covariance))[0] > 1e-9):
+        raise OutOfRange(
+            "The estimated visit-by-visit covariance is singular: some visit is constant or follows exactly "
+            f"from the others, or there are too few subjects for the number of visits. {REMEDY}"
+        )
+
+
+class _FullMatrix(WorkingStructure):
+    """``dep_params`` is the matrix itself, over the visits in order of time."""
+
+    _orders_visits = True
+    _is_full_matrix = True
+
+    def _check(self, panel: Panel) -> None:
+        check_support(panel, f"cov_struct={type(self).__name__.lower()!r}")
+
+    def _fixed(self, panel: Panel) -> Self:
+        matrix, size = np.array(self.dep_params, dtype=float), panel.grid.n_visits
+        if (
+            matrix.shape != (size, size)
+            or not np.allclose(matrix, matrix.T)
+            or np.linalg.eigvalsh(matrix)[0] <= 0
+        ):
+            raise ValueError(f"dep_params must be a positive definite {size} by {size} matrix.")
+        return self._with(dep_params=matrix)
+
+    def _whiten(self, panel: Panel, values: Array) -> Array:
+        grid = panel.grid
+        return grid.lengthen(
+            grid.patterns.apply(grid.patterns.inverse_roots(self.dep_params), grid.widen(values))
+        )
+
+    def _matrix(self, panel: Panel) -> Array:
+        return self.dep_params
+
+    def _log_det(self, panel: Panel) -> float:
+        patterns = panel.grid.patterns
+        return float(np.linalg.slogdet(patterns.padded(self.dep_params))[1][patterns.code].sum())
+
+    def _n_params(self) -> int:
+        return len(self.dep_params) * (len(self.dep_params) - 1) // 2
+
+    def summary(self) -> str:
+        pairs = to_correlation(self.dep_params)[np.triu_indices(len(self.dep_params), 1)]
+        if not len(pairs):
+            return "one visit, so no correlation"
+        return f"correlations from {pairs.min():.3f} to {pairs.max():.3f} over {len(self.dep_params)} visits"
+
+
+def _shrink(correlation: Array, smallest: float) -> Array:
+    """Move towards the identity just far enough to raise the smallest eigenvalue to the given one."""
+    deficit = max((1 - np.linalg.eigvalsh(correlation)[0]) / (1 - smallest), 1)
+    return correlation / deficit + (1 - 1 / deficit) * np.eye(len(correlation))
+
+
+class Unstructured(_FullMatrix):
+    """A free correlation for each pair of visits.
+
+    Parameters
+    ----------
+    dep_params : array, optional
+        The matrix to hold under ``fit(dep_updates=0)``.
+    method : "pairwise", "jung_therneau" or None
+        They differ only where visits are missed. "pairwise" correlates the subjects seen at both
+        visits. "jung_therneau" divides each sum of products by the larger of the two visits' counts,
+        which shrinks towards zero. None takes the second under ``scale_by="visit"``, where it
+        completes that paper's Example 5, and the first otherwise.
+    """
+
+    def __init__(
+        self, dep_params: Any = None, method: Literal["pairwise", "jung_therneau"] | None = None
+    ) -> None:
+        super().__init__(dep_params)
+        self.method = choose("method", method, ("pairwise", "jung_therneau", None))
+
+    def _estimate(self, panel: Panel, scores: Array, residuals: Array) -> Self:
+        grid = panel.grid
+        table = grid.widen(scores)
+        products = table.T @ table
+        if self.method == "jung_therneau":
+            products /= np.maximum(grid.counts, grid.counts[:, None])
+            squares = np.broadcast_to(products.diagonal(), products.shape)
+        else:
+            squares = (table**2).T @ grid.seen
+        correlation = products / np.maximum(np.sqrt(squares * squares.T), 1e-300)
+        np.fill_diagonal(correlation, 1)
+        smallest = 1 - LIMIT
+        if self.method != "jung_therneau" and not grid.complete:
+            # Correlations from different sets of subjects can nearly contradict each other by chance.
+            smallest = max(smallest, 0.25 * (1 - np.abs(np.triu(correlation, 1)).max()))
+        return self._with(dep_params=_shrink(correlation, smallest))
+
+    def summary(self) -> str:
+        divisor = ", shrunk where visits are missed" if self.method == "jung_therneau" else ""
+        return super().summary() + divisor
+
+
+class Cholesky(_FullMatrix):
+    """The modified Cholesky structure: each visit is regressed on the earlier ones.
+
+    ``dep_params`` is the covariance of the scores, scaled to a mean variance of 1. Unlike
+    :class:`Unstructured` it lets the variance differ by visit, and it is positive definite under
+    any pattern of missed visits, which the EM algorithm fills in.
+    """
+
+    def _estimate(self, panel: Panel, scores: Array, residuals: Array) -> Self:
+        table = panel.grid.widen(scores / np.sqrt(scores @ scores / len(scores)))
+        size = table.shape[1]
+
+        def update(flat: Array) -> tuple[Array, Array]:
+            covariance = flat.reshape(size, size)
+            check_definite(covariance)
+            filled, hidden = panel.grid.patterns.em_step(covariance, table)
+            return ((filled.T @ filled + hidden) / len(table) - covariance).ravel(), np.ones(size * size)
+
+        covariance = fixed_point(update, np.eye(size).ravel(), 200, 1e-11).value.reshape(size, size)
+        covariance = (covariance + covariance.T) / (2 * covariance.diagonal().mean())
+        return self._with(dep_params=LIMIT * covariance + (1 - LIMIT) * np.eye(size))
+
+    def _n_params(self) -> int:
+        return super()._n_params() + len(self.dep_params) - 1
+
+    @property
+    def ar_coefficients(self) -> Array:
+        """Row j holds the coefficients of visit j on the earlier visits."""
+        return modified_cholesky(self.dep_params)[0]
+
+    @property
+    def innovation_variances(self) -> Array:
+        """What the earlier visits leave unexplained of each visit's variance."""
+        return modified_cholesky(self.dep_params)[1]

@@ -1,0 +1,151 @@
+"""A two-arm longitudinal study with known coefficients."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special, stats
+
+from robustgee._messages import choose, whole_number
+from robustgee._typing import Array
+
+_FAMILIES = ("gaussian", "poisson", "negative_binomial", "binomial", "gamma", "inverse_gaussian")
+
+
+def simulate(
+    n_subjects: int = 100,
+    n_visits: int = 5,
+    *,
+    family: str = "gaussian",
+    params: Sequence[float] = (1.0, 0.1, 0.5, 0.0, 0.3),
+    cov_struct: str = "exchangeable",
+    correlation: float = 0.5,
+    dispersion: float | None = None,
+    errors: str = "normal",
+    outliers: float = 0.0,
+    outlier_size: float = 10.0,
+    wild_subjects: bool = False,
+    dropout: float = 0.0,
+    treated: float = 0.5,
+    seed: Any = 0,
+) -> pd.DataFrame:
+    """Draw data for the model ``y ~ t * group + x``.
+
+    Dependence is that of a latent normal vector, mapped to the family's quantiles. The means are
+    therefore exact, and for other families than the Gaussian the correlation is somewhat lower.
+
+    Parameters
+    ----------
+    n_subjects, n_visits : int
+        The visits are at ``t`` = 0, 1, ...
+    family : str
+        "gaussian" (identity link), "binomial" (logit), or "poisson", "negative_binomial", "gamma" or
+        "inverse_gaussian" (log).
+    params : sequence of five floats
+        The coefficients of the intercept, ``t``, ``group``, ``t:group`` and ``x``.
+    cov_struct, correlation
+        "independence", "exchangeable" or "ar1", and its parameter.
+    dispersion : float, optional
+        The variance of Gaussian errors (default 1), the negative binomial's alpha, or the dispersion
+        of the gamma and inverse Gaussian (default 0.25).
+    errors : "normal", "t3" or "skewed"
+        The shape of Gaussian-family errors: normal, t on 3 degrees of freedom, or a centred chi-square on 4.
+    outliers, outlier_size, wild_subjects
+        The share of rows, or with ``wild_subjects`` of whole subjects, that are moved up by so many standard
+        deviations. A binary response is flipped.
+    dropout : float
+        The share of subjects who leave, completely at random, before the last visit.
+    treated : float
+        The share of subjects in ``group`` 1.
+    seed : int or Generator
+        The same seed gives the same data, and the same clean rows whatever the outliers.
+
+    Returns
+    -------
+    DataFrame
+        ``subject``, ``t``, ``group``, the standard normal covariate ``x``, the response ``y``, its true
+        ``mean``, and whether the row is an ``outlier``.
+    """
+    shape = (whole_number("n_subjects", n_subjects, 2), whole_number("n_visits", n_visits, 1))
+    family, errors = choose("family", family, _FAMILIES), choose("errors", errors, ("normal", "t3", "skewed"))
+    for name, share in (("outliers", outliers), ("dropout", dropout), ("treated", treated)):
+        if not 0 <= share <= 1:
+            raise ValueError(f"{name} is a share, from 0 to 1, not {share!r}.")
+    if len(params) != 5:
+        raise ValueError("params must be five coefficients: the intercept, t, group, t:group and x.")
+    if errors != "normal" and family != "gaussian":
+        raise ValueError("errors applies to the Gaussian family only.")
+    if dispersion is not None and (family in ("poisson", "binomial") or not dispersion > 0):
+        raise ValueError("dispersion must be positive, and the Poisson and binomial families have none.")
+    generator = np.random.default_rng(seed)
+    latent = generator.standard_normal(shape) @ _root(cov_struct, correlation, n_visits).T
+    subject, t = np.indices(shape)
+    group, x = (subject >= round((1 - treated) * n_subjects)).astype(int), generator.standard_normal(shape)
+    predictor = params[0] + params[1] * t + params[2] * group + params[3] * t * group + params[4] * x
+    mean, spread, y = _responses(
+        family, errors, predictor, latent, dispersion or (1.0 if family == "gaussian" else 0.25)
+    )
+    outlier = np.broadcast_to(generator.random(shape)[:, : 1 if wild_subjects else None] < outliers, shape)
+    moved = 1 - y if family == "binomial" else y + outlier_size * spread
+    y = np.where(outlier, np.ceil(moved) if family in ("poisson", "negative_binomial") else moved, y)
+    leaves = np.where(
+        generator.random(n_subjects) < dropout, generator.integers(1, max(n_visits, 2), n_subjects), n_visits
+    )
+    seen = t < leaves[:, None]
+    columns = {
+        "subject": subject + 1,
+        "t": t,
+        "group": group,
+        "x": x,
+        "y": y,
+        "mean": mean,
+        "outlier": outlier,
+    }
+    return pd.DataFrame({name: values[seen] for name, values in columns.items()})
+
+
+def _root(cov_struct: str, correlation: float, n_visits: int) -> Array:
+    lags, name = (
+        np.arange(n_visits),
+        choose("cov_struct", cov_struct, ("independence", "exchangeable", "ar1")),
+    )
+    powers = lags if name == "ar1" else np.minimum(lags, 1)
+    try:
+        return np.linalg.cholesky(linalg.toeplitz((0.0 if name == "independence" else correlation) ** powers))
+    except np.linalg.LinAlgError:
+        raise ValueError(f"correlation={correlation!r} does not give a positive definite matrix.") from None
+
+
+def _responses(
+    family: str, errors: str, predictor: Array, latent: Array, dispersion: float
+) -> tuple[Array, Any, Array]:
+    """The means, the standard deviations and the responses."""
+    share = special.ndtr(latent)
+    if family == "gaussian":
+        if errors != "normal":
+            latent = (
+                special.stdtrit(3, share) / np.sqrt(3)
+                if errors == "t3"
+                else (special.chdtri(4, 1 - share) - 4) / np.sqrt(8)
+            )
+        return predictor, np.sqrt(dispersion), predictor + np.sqrt(dispersion) * latent
+    if family == "binomial":
+        mean = special.expit(predictor)
+        return mean, np.sqrt(mean * (1 - mean)), (share > 1 - mean).astype(float)
+    mean = np.exp(predictor)
+    if family == "poisson":
+        return mean, np.sqrt(mean), stats.poisson.ppf(share, mean)
+    if family == "negative_binomial":
+        return (
+            mean,
+            np.sqrt(mean + dispersion * mean**2),
+            stats.nbinom.ppf(share, 1 / dispersion, 1 / (1 + dispersion * mean)),
+        )
+    if family == "gamma":
+        return (
+            mean,
+            mean * np.sqrt(dispersion),
+            mean * dispersion * special.gammaincinv(1 / dispersion, share),
+        )
+    return mean, np.sqrt(dispersion * mean**3), stats.invgauss.ppf(share, mean * dispersion) / dispersion

@@ -1,0 +1,1 @@
+"""The formula interface. Import it as ``import robustgee.formula.api as smf``."""

@@ -1,0 +1,74 @@
+"""From the ``norm`` argument to a norm of this package."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from statsmodels.robust import norms as sm_norms
+
+from robustgee._messages import choose
+from robustgee._typing import Array
+from robustgee.norms._m import Hampel, Huber, LeastSquares, Median, Norm, TrimmedMean, Tukey
+from robustgee.norms._rank import NormalScores, RankScores, Wilcoxon
+
+NAMES: dict[str, Any] = {
+    "huber": Huber,
+    "tukey": Tukey,
+    "hampel": Hampel,
+    "median": Median,
+    "trimmed_mean": TrimmedMean,
+    "least_squares": LeastSquares,
+    "wilcoxon": Wilcoxon,
+    "normal_scores": NormalScores,
+}
+
+_TWINS: dict[type, Any] = {
+    sm_norms.HuberT: lambda norm: Huber(norm.t),
+    sm_norms.TukeyBiweight: lambda norm: Tukey(norm.c),
+    sm_norms.Hampel: lambda norm: Hampel(norm.a, norm.b, norm.c),
+    sm_norms.TrimmedMean: lambda norm: TrimmedMean(norm.c),
+    sm_norms.LeastSquares: lambda norm: LeastSquares(),
+}
+
+
+class Adapted(Norm):
+    """A statsmodels ``RobustNorm``, rescaled so that a small residual has weight 1."""
+
+    def __init__(self, norm: sm_norms.RobustNorm) -> None:
+        self.norm = norm
+        near = np.array([-1e-6, 1e-6])
+        self._unit = float(np.max(norm.psi(near) / near))
+        self.redescending = bool(np.diff(self.psi(np.linspace(0, 50, 500))).min() < -1e-9)
+
+    def psi(self, z: Array) -> Array:
+        return self.norm.psi(z) / self._unit
+
+    def psi_deriv(self, z: Array) -> Array:
+        return (self.psi(z + 1e-6) - self.psi(z - 1e-6)) / 2e-6
+
+    def rho(self, z: Array) -> Array:
+        return self.norm.rho(z) / self._unit
+
+    def __repr__(self) -> str:
+        tuning = ", ".join(
+            f"{key}={value:.4g}" for key, value in vars(self.norm).items() if isinstance(value, int | float)
+        )
+        return f"{type(self.norm).__name__}({tuning})"
+
+
+def resolve_norm(norm: Any) -> Norm | RankScores:
+    """A private copy of the norm that a name or an object stands for."""
+    if isinstance(norm, str):
+        return NAMES[choose("norm", norm, NAMES)]()
+    if isinstance(norm, Huber) and norm.c == np.inf:
+        return LeastSquares()
+    if isinstance(norm, Norm | RankScores):
+        return copy.copy(norm)
+    if isinstance(norm, sm_norms.RobustNorm):
+        return _TWINS.get(type(norm), Adapted)(copy.deepcopy(norm))
+    if isinstance(norm, type):
+        raise TypeError(f"norm must be an instance: write {norm.__name__}() with the brackets.")
+    raise TypeError(
+        f"norm must be a name, an object from robustgee.norms or a statsmodels RobustNorm, not {norm!r}. "
+        "Wrap a rank score function in robustgee.norms.RankScores."
+    )
