@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import linalg
 
 from robustgee._typing import Array
 
@@ -66,7 +65,7 @@ class Predictor:
         size = np.linalg.norm(contrast, axis=1)
         contrast, shortfall = contrast / size[:, None], (values - matrix @ self.origin) / size
         origin = self.params(np.linalg.lstsq(contrast, shortfall, rcond=1e-15)[0])
-        free = linalg.svd(contrast)[2][len(contrast) :].T
+        free = np.linalg.svd(contrast)[2][len(contrast) :].T
         basis = self.basis @ free
         basis[np.abs(basis) < 1e-13 * np.abs(self.basis).max(axis=1, keepdims=True)] = 0
         return replace(self, origin=origin, basis=basis)
@@ -102,4 +101,4 @@ def orthogonal_basis(exog: Array) -> tuple[Array, list[int]]:
         last = int(redundant[0])
         combination = np.linalg.solve(triangle[:last, :last], triangle[:last, last])
         return np.eye(n_columns), [*np.flatnonzero(np.abs(combination) > 1e-9).tolist(), last]
-    return linalg.solve_triangular(triangle, np.eye(n_columns)) * np.sqrt(n_rows) / size[:, None], []
+    return np.triu(np.linalg.inv(triangle)) * np.sqrt(n_rows) / size[:, None], []

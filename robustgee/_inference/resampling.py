@@ -34,7 +34,7 @@ def resampled_covariance(fit: Fit, name: str, options: Resampling) -> tuple[Cova
     if name == "jackknife":
         coefs = deletions(fit, options)
     else:
-        coefs = _replicate(fit, options.n_boot, options.seed, options, "Bootstrap")
+        coefs = _replicate(fit, options.n_boot, fit.solution.coef, options, "Bootstrap")
     good = coefs[np.isfinite(coefs).all(axis=1)]
     if len(good) < max(len(coefs) / 2, 2):
         raise FitError(
@@ -48,7 +48,8 @@ def resampled_covariance(fit: Fit, name: str, options: Resampling) -> tuple[Cova
     )
 
 
-def _replicate(fit: Fit, count: int, seed: int | None, options: Resampling, title: str) -> Array:
+def _replicate(fit: Fit, count: int, start: Array | None, options: Resampling, title: str) -> Array:
+    """Bootstrap replicates from the given start, or with none the deletions."""
     from joblib import Parallel, delayed
 
     with warnings.catch_warnings():
@@ -56,9 +57,8 @@ def _replicate(fit: Fit, count: int, seed: int | None, options: Resampling, titl
         from tqdm.auto import tqdm
 
     length = min(max(_ROWS_PER_TASK // fit.panel.n_rows, 1), max(count // 16, 1))
-    start = None if seed is None else fit.solution.coef
     tasks = (
-        delayed(_refit)(fit.solver, fit.panel, start, seed, first, min(first + length, count))
+        delayed(_refit)(fit.solver, fit.panel, start, options.seed, first, min(first + length, count))
         for first in range(0, count, length)
     )
     parts = []
@@ -72,20 +72,21 @@ def _replicate(fit: Fit, count: int, seed: int | None, options: Resampling, titl
     return np.concatenate(parts)
 
 
-def _refit(
-    solver: Solver, panel: Panel, start: Array | None, seed: int | None, first: int, stop: int
-) -> Array:
+def _refit(solver: Solver, panel: Panel, start: Array | None, seed: int, first: int, stop: int) -> Array:
     """Some replicates, NaN where they fail. Each has its own random stream, so the worker cannot matter."""
     coefs, everyone = np.full((stop - first, panel.predictor.n_coef), np.nan), np.arange(panel.n_subjects)
     for number in range(first, stop):
-        if seed is None:
-            subjects = np.delete(everyone, number)
-        else:
-            subjects = np.random.default_rng([seed, number]).integers(panel.n_subjects, size=panel.n_subjects)
         try:
-            solution = solver.solve(panel.take_subjects(subjects), start)
+            if start is None:
+                solution = solver.solve(panel.take_subjects(np.delete(everyone, number)))
+                coef = solution.coef if solution.converged else None
+            else:
+                subjects = np.random.default_rng([seed, number]).integers(
+                    panel.n_subjects, size=panel.n_subjects
+                )
+                coef = solver.replicate(panel.take_subjects(subjects), start)
         except FitError:
             continue
-        if solution.converged:
-            coefs[number - first] = solution.coef
+        if coef is not None:
+            coefs[number - first] = coef
     return coefs

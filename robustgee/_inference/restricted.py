@@ -19,6 +19,7 @@ def score_test(fit: Fit, matrix: Array, values: Array, null: str, cov_type: str)
     restricted = Fit.solved(fit.solver, panel.restrict(matrix, values), "fit under the null hypothesis")
     coef = panel.predictor.coef(restricted.panel.predictor.params(restricted.solution.coef))
     equation = fit.solver.evaluate(panel, coef, restricted.solution)
+    equation = equation.model_based() if cov_type == "naive" else equation
     total, contrasts = equation.subject_scores.sum(axis=0), matrix @ panel.predictor.basis
     if cov_type not in ("robust", "naive"):
         # Scores at the null fit still hold the effect under test, which would mask itself in few subjects.
@@ -49,7 +50,8 @@ def drop_test(fit: Fit, matrix: Array, values: Array, null: str, cov_type: str) 
     with np.errstate(all="ignore"):
         drop = fit.solver.drop(fit.panel, fit.solution, matrix, values)
     covariance, contrasts = fit.covariance(cov_type, drop.equation), np.linalg.qr(drop.contrast.T)[0].T
-    metric = contrasts @ invert(drop.equation.bread) @ contrasts.T
+    bread = (drop.equation.model_based() if cov_type == "naive" else drop.equation).bread
+    metric = contrasts @ invert(bread) @ contrasts.T
     weights = np.linalg.solve(metric, contrasts @ covariance.matrix @ contrasts.T)
     total = float(np.trace(weights))
     df_num = (

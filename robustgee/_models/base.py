@@ -20,6 +20,7 @@ from robustgee._inference.resampling import Resampling
 from robustgee._messages import RobustGEEWarning, reject_keywords, warn, whole_number
 from robustgee._models.families import check_response, is_binary, law_for, resolve_family
 from robustgee._models.surface import Surface
+from robustgee._numerics.threads import blas_for
 from robustgee._results import report, saving
 from robustgee._results.estimates import REMOVED, check_cov_type, resampling_options
 from robustgee._results.results import RobustGEEResults
@@ -100,7 +101,8 @@ class RobustModel(Surface):
             sorting.check_counts(dataset, len(self._mean.names if self._mean else dataset.exog_names))
             self._check(dataset)
             dataset = check_response(dataset, self._law, self._needs_counts())
-            self._panel = self._build_panel(dataset)
+            with blas_for(dataset.exog.shape[1]):
+                self._panel = self._build_panel(dataset)
             if self._structure._orders_visits:
                 sorting.check_distinct_times(
                     dataset, self._panel, f"the {type(self._structure).__name__} structure"
@@ -264,9 +266,10 @@ class RobustModel(Surface):
             ]
         solver = self._solver(**options)
         start = None if start_params is None else panel.predictor.coef(self._start(start_params))
-        results = self._results(
-            Fit(solver, panel, solver.solve(panel, start)), options, cov_type, resampling, notes
-        )
+        with blas_for(len(names)):
+            results = self._results(
+                Fit(solver, panel, solver.solve(panel, start)), options, cov_type, resampling, notes
+            )
         self.cov_struct = results.cov_struct
         return results
 

@@ -99,7 +99,7 @@ class RobustGEE(RobustModel):
 
     def _describe(self, solution: Solution) -> tuple[list[tuple[str, str]], list[str]]:
         header, notes = [("Norm:", repr(self.norm))], []
-        if getattr(self.norm, "c", None) == "auto":
+        if self.norm._is_auto:
             header = [("Norm:", f"{type(self.norm).__name__}(c={solution.details['c']:.4g}, auto)")]
         header += [
             (f"{name}:", self._options[key])

@@ -1,5 +1,6 @@
 """The iteration that all smooth estimating equations share."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -43,8 +44,8 @@ def fixed_point(
         try:
             step, unit = update(value)
             scaled = step / unit
-            size = float(np.sqrt(scaled @ scaled))
-            if not np.isfinite(size):
+            size = math.sqrt(scaled @ scaled)
+            if not math.isfinite(size):
                 raise OutOfRange("The estimating equation is not finite. Try other start_params.")
         except OutOfRange:
             if n_iter == 1:
@@ -78,6 +79,5 @@ def fixed_point(
 
 def _least_squares(rows: Array, target: Array) -> Array:
     gram = rows @ rows.T
-    gram.flat[:: len(gram) + 1] *= 1 + 1e-8
-    gram.flat[:: len(gram) + 1] += 1e-300
-    return np.linalg.solve(gram, rows @ target)
+    gram.ravel()[:: len(gram) + 1] = gram.diagonal() * (1 + 1e-8) + 1e-300
+    return rows @ target / gram[0] if len(gram) == 1 else np.linalg.solve(gram, rows @ target)

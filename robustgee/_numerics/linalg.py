@@ -27,7 +27,7 @@ def gram(design: Array, weights: Array | None = None) -> Array:
 def invert(matrix: Array) -> Array:
     """Inverse of a matrix whose rows and columns may be in very different units."""
     size = np.sqrt(np.abs(matrix.diagonal()))
-    if not (size.all() and np.isfinite(size).all()):
+    if not size.all():
         raise OutOfRange(SINGULAR)
     units = size[:, None] * size
     try:

@@ -1,10 +1,8 @@
 """Counts and quantiles over all pairs of values, by searching the sorted values."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize
 
 from robustgee._typing import Array
 
@@ -52,28 +50,60 @@ class Pairs:
 
     def difference_quantile(self, share: float) -> float:
         """Smallest absolute difference that the given share of pairs do not exceed."""
-        if self.share_within(0) >= share:
-            return 0.0
-        high = self.fuzz * 1e7
-        while self.share_within(high) < share:
-            high *= 4
-        return self._crossing(lambda distance: self.share_within(distance) - share + 1e-14, 0, high)
+        return self._select(-self.sorted, 1, share * self.pair_weight / 2 * (1 - 1e-13))[0]
 
     def hodges_lehmann(self) -> float:
         """Median of the averages of pairs, each value's average with itself included."""
-        squares = np.concatenate([[0], np.cumsum(self.weights**2)])
-        total = self._total**2 + squares[-1]
+        half = (self._total**2 + self.weights @ self.weights) / 4
+        left, reached = self._select(self.sorted, 0, half * (1 - 1e-13))
+        right = left if reached > half * (1 + 1e-13) else self._select(self.sorted, 0, half * (1 + 1e-13))[0]
+        return (left + right) / 4
 
-        def share(centre: float) -> float:
-            own = squares[self.sorted.searchsorted(centre, side="right")]
-            return (self.weights @ self.weight_below(2 * centre - self.sorted) + own) / total
+    def _select(self, shifts: Array, skip: int, target: float) -> tuple[float, float]:
+        """Among ``shifts[i] + sorted[j]`` for ``j >= i + skip``: where the running weight reaches the target.
 
-        low, high = self.sorted[self._cumulative[1:].searchsorted([0.1 * self._total, 0.9 * self._total])]
-        low, high = low - self.fuzz, high + self.fuzz
-        left = self._crossing(lambda centre: share(centre) - 0.5 + 1e-14, low, high)
-        if share(left + self.fuzz / 1e3) > 0.5 + 1e-14:
-            return left
-        return (left + self._crossing(lambda centre: share(centre) - 0.5 - 1e-14, left, high)) / 2
-
-    def _crossing(self, excess: Callable[[float], float], low: float, high: float) -> float:
-        return float(optimize.brentq(excess, low, high, xtol=self.fuzz / 1e4, maxiter=500))
+        Each row's candidates are a run of the sorted values. A sample of them suggests narrower runs,
+        until few enough are left to list. Returns the value and the weight up to it.
+        """
+        n_rows, tiny = len(self.sorted), self.fuzz / 1e4
+        first = np.arange(n_rows) + skip
+        starts, stops, below, through = first, np.full(n_rows, n_rows), 0.0, np.inf
+        most, stalled = max(n_rows // 4, 1500), False
+        while True:
+            ends = np.cumsum(stops - starts)
+            picks = (
+                np.arange(ends[-1])
+                if ends[-1] <= most
+                else (np.arange(most) * (ends[-1] / most)).astype(np.int64)
+            )
+            rows = ends.searchsorted(picks, side="right")
+            columns = stops[rows] - (ends[rows] - picks)
+            values = shifts[rows] + self.sorted[columns]
+            order = np.argsort(values)
+            values, running = values[order], np.cumsum((self.weights[rows] * self.weights[columns])[order])
+            if ends[-1] <= most:
+                found = min(int(running.searchsorted(target - below)), len(values) - 1)
+                return float(values[found]), below + running[
+                    values.searchsorted(values[found], side="right") - 1
+                ]
+            inside = self.weights @ (self._cumulative[stops] - self._cumulative[starts])
+            share, margin = (target - below) / inside, 0 if stalled else 1.5 / np.sqrt(most)
+            low, high = values[
+                running.searchsorted(np.clip([share - margin, share + margin], 0, 1) * running[-1])
+            ]
+            tiny = max(tiny, 4 * np.spacing(max(abs(low), abs(high)))) if stalled else tiny
+            crossed = []
+            for limit in (low - tiny, high + tiny):
+                cuts = np.clip(self.sorted.searchsorted(limit - shifts, side="right"), starts, stops)
+                weight = float(self.weights @ (self._cumulative[cuts] - self._cumulative[first]))
+                crossed.append(weight >= target)
+                if crossed[-1]:
+                    stops, through = cuts, weight
+                else:
+                    starts, below = cuts, weight
+            unmoved = (stops - starts).sum() == ends[-1]
+            if (high - low <= tiny and crossed == [False, True]) or (
+                stalled and unmoved
+            ):  # The target lies among ties.
+                return float(high), through
+            stalled = (stops - starts).sum() > ends[-1] / 2

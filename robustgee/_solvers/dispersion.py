@@ -116,14 +116,19 @@ class HighBreakdownPairs:
 
         return objective
 
-    def linearize(
-        self, residuals: Array, design: Array, window: float, fuzz: float
-    ) -> tuple[Array, Array, float]:
-        """The rows' scores, their slope in the coefficients from the pairs within the window, and the dispersion."""
-        scores, slope = np.empty(len(residuals)), np.zeros((design.shape[1],) * 2)
+    def pair_sums(
+        self, residuals: Array, design: Array, reach: float, fuzz: float
+    ) -> tuple[Array, Array, Array]:
+        """Each row's score, its effect on the others' terms, and ``z_i (z_i - z_j)'`` summed over close pairs."""
+        scores, partners, close = (
+            np.empty(len(residuals)),
+            np.empty(design.shape),
+            np.zeros((design.shape[1],) * 2),
+        )
         for block, weights in self._blocks(np.arange(len(residuals))):
             differences = residuals[block, None] - residuals
-            scores[block] = (weights * np.sign(differences) * (np.abs(differences) > fuzz)).sum(axis=1)
-            weights *= np.abs(differences) <= window
-            slope += gram(design[block], weights.sum(axis=1)) - design[block].T @ (weights @ design)
-        return self._unit * scores, self._unit * slope / window, float(self._unit * scores @ residuals)
+            signs = weights * np.sign(differences) * (np.abs(differences) > fuzz)
+            scores[block], partners[block] = signs.sum(axis=1), -signs @ design
+            weights *= np.abs(differences) <= reach
+            close += gram(design[block], weights.sum(axis=1)) - design[block].T @ (weights @ design)
+        return self._unit * scores, self._unit * partners, np.sqrt(12) * close

@@ -5,6 +5,7 @@ piecewise-linear function that mean is a sum of stop-loss terms ``E[max(Y - t, 0
 closed forms. Huber's and Hampel's scores are exactly of that kind; others are cut into short pieces.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -69,7 +70,7 @@ class Law:
 
     def spread(self, mean: Array, dispersion: float, trials: Array | None = None) -> Array | float:
         if self.is_gaussian:
-            return float(np.sqrt(dispersion))
+            return math.sqrt(dispersion)
         return np.sqrt(dispersion * self.family.variance(mean))
 
     def stabilize(self, values: Array) -> Array:

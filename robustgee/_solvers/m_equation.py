@@ -117,6 +117,8 @@ def linearize(
     meat = gram(design, variances * counted) if np.ndim(variances) else variances * information
     inverse = invert(pooled if law.symmetric else bread)
     equation = Equation(effective, subject_scores, bread, inverse @ meat @ inverse.T)
+    if law.symmetric:
+        equation = replace(equation, pooled=(subject_scores.sum(axis=0), pooled))
     if law.free_dispersion and not law.is_gaussian and not isinstance(rows.norm, LeastSquares):
         equation = _allow_for_dispersion(panel, law, rows, weighting, design, equation)
     return equation, bool(is_flat)

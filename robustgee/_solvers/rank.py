@@ -15,19 +15,19 @@ from robustgee._data.predictor import Curve
 from robustgee._messages import FitError
 from robustgee._numerics import polyhedral
 from robustgee._numerics.distances import continuous_columns, leverage_weights
-from robustgee._numerics.linalg import by_row, gram, inverse_root, invert
+from robustgee._numerics.linalg import by_row
 from robustgee._numerics.pairs import Pairs
 from robustgee._numerics.scales import median
-from robustgee._solvers.dispersion import HBR_ROW_LIMIT, HighBreakdownPairs, midrank_scores, rank_dispersion
+from robustgee._solvers.dispersion import HBR_ROW_LIMIT, HighBreakdownPairs, rank_dispersion
 from robustgee._solvers.laws import Law
 from robustgee._solvers.least_trimmed import trimmed_coef
 from robustgee._solvers.m_estimation import MSolver
+from robustgee._solvers.rank_equation import Frame, Ranked, linearize
 from robustgee._solvers.solution import Drop, Equation, Solution, Solver, no_objective
 from robustgee._solvers.spread import TIED
-from robustgee._solvers.tau import density_window, tau, tau_sign
 from robustgee._typing import Array
 from robustgee.cov_struct import Independence, Unstructured, WorkingStructure
-from robustgee.norms import Huber, RankScores, Tukey, Wilcoxon
+from robustgee.norms import Huber, RankScores, Tukey
 
 # Whitening spreads a residual over its neighbours, so residuals beyond this many robust standard
 # deviations are pulled in first. Otherwise a growing outlier would keep moving the fit.
@@ -84,18 +84,20 @@ class RankSolver(Solver):
         pilot = self._pilot(panel, start)
         problem = _Problem(self, panel, pilot)
         coef, frame, residuals, converged = problem.minimize(pilot.coef)
-        linear = problem.linearize(frame, residuals)
+        ranked = problem.linearize(frame, residuals)
         mean = self.law.mean(panel, coef)[0]
-        weights = 1 / np.maximum(np.abs(residuals) / (linear.tau * np.maximum(np.abs(linear.scores), 1)), 1)
+        weights = 1 / np.maximum(np.abs(residuals) / (ranked.tau * np.maximum(np.abs(ranked.scores), 1)), 1)
         if not isinstance(self.structure, Independence):
             weights /= np.maximum(np.abs(panel.endog - mean) / (_REACH * pilot.spread), 1)
-        numbers = {"tau": linear.tau, "dispersion": linear.dispersion} | linear.location_tau
+        numbers = {"tau": ranked.tau, "dispersion": ranked.dispersion}
+        if self.intercept == "median":
+            numbers["tau_sign"] = ranked.level_tau
         return replace(
             pilot,
             coef=coef,
             mean=mean,
             weights=weights * problem.trust,
-            equation=linear.equation,
+            equation=frame.project(ranked.equation),
             converged=converged and pilot.converged,
             details=pilot.details | numbers,
             cautions=tuple(caution for caution in pilot.cautions if caution == TIED),
@@ -103,7 +105,8 @@ class RankSolver(Solver):
 
     def evaluate(self, panel: Panel, coef: Array, like: Solution) -> Equation:
         problem = _Problem(self, panel, like)
-        return problem.linearize(*problem.whitened(coef)).equation
+        frame, residuals = problem.whitened(coef)
+        return frame.project(problem.linearize(frame, residuals).equation)
 
     def drop(self, panel: Panel, solution: Solution, matrix: Array, values: Array) -> Drop:
         null_panel = panel.restrict(matrix, values)
@@ -122,41 +125,7 @@ class RankSolver(Solver):
         overlap = full_frame.centred.T @ by_row(full_frame.weights, null_frame.centred)
         removed = linalg.svd(overlap)[0][:, n_null:].T if n_null else np.eye(len(matrix))
         contrast = np.column_stack([removed, np.zeros(len(removed))])
-        return Drop(2 * (null.dispersion - full.dispersion), full.with_constant, contrast)
-
-
-class _Frame:
-    """A whitened design with a constant column added where it lacks one (the thesis's section 3.5.2).
-
-    ``centred`` spans the part that ranks can estimate, with weighted mean 0 and mean square 1. A fit
-    ``centred @ slopes + level`` projects back to the coefficients ``back @ [slopes, level]``.
-    """
-
-    def __init__(self, design: Array, weights: Array) -> None:
-        n_rows, n_coef = design.shape
-        self.design, self.weights = design, weights
-        basis = inverse_root(gram(design, weights) / n_rows)
-        columns = design @ basis
-        constant = weights @ columns / n_rows
-        rest = 1 - columns @ constant
-        size = np.sqrt(weights @ rest**2 / n_rows)
-        if size > 1e-6:
-            columns, constant = np.column_stack([columns, rest / size]), np.append(constant, size)
-        others = linalg.svd(constant[None])[2][1:].T
-        self.centred = columns @ others
-        self.back = basis @ np.column_stack([others, constant])[:n_coef]
-
-
-@dataclass(frozen=True, eq=False)
-class _Linearized:
-    """``with_constant`` is the equation in the frame's own slopes and level, before projecting back."""
-
-    equation: Equation
-    with_constant: Equation
-    scores: Array
-    tau: float
-    location_tau: dict[str, float]
-    dispersion: float
+        return Drop(2 * (null.dispersion - full.dispersion), full.equation, contrast)
 
 
 class _Problem:
@@ -174,16 +143,16 @@ class _Problem:
         self.weights = weights / weights.mean()
         self.uneven = self.weights if np.ptp(weights) > 0 else None
 
-    def whitened(self, coef: Array) -> tuple[_Frame, Array]:
+    def whitened(self, coef: Array) -> tuple[Frame, Array]:
         panel, structure = self.panel, self.pilot.structure
         mean, slope = self.solver.law.mean(panel, coef)
         precision = self.scale / self.pilot.spread
         design = structure._whiten(panel, by_row(slope * precision, panel.predictor.jacobian(coef)))
-        return _Frame(design, self.weights), structure._whiten(
+        return Frame(design, self.weights), structure._whiten(
             panel, (self.pilot.details["endog"] - mean) * precision
         )
 
-    def minimize(self, coef: Array) -> tuple[Array, _Frame, Array, bool]:
+    def minimize(self, coef: Array) -> tuple[Array, Frame, Array, bool]:
         """Gauss-Newton steps, each solved exactly. A linear model needs one."""
         solver, n_rows = self.solver, self.panel.n_rows
         objective = self.hbr.objective() if self.hbr else rank_dispersion(solver.scores, n_rows, self.uneven)
@@ -202,56 +171,12 @@ class _Problem:
             if size < 1e-7:
                 break
         # The size is in standard errors, roughly.
-        return coef, frame, residuals - level, root.converged and (is_linear or size < 0.2)
+        return coef, frame, residuals - level, root.converged and bool(is_linear or size < 0.2)
 
-    def linearize(self, frame: _Frame, residuals: Array) -> _Linearized:
-        panel, solver, weights, n_rows = self.panel, self.solver, self.weights, self.panel.n_rows
-        n_slopes = frame.centred.shape[1]
-        pairs = Pairs(residuals, self.scale, self.uneven)
-        tied_share = float(panel.tie_counts @ (panel.tie_counts - 1) / (n_rows * (n_rows - 1)))
-        window = density_window(pairs, n_slopes, tied_share)
-        slope_tau = level_tau = tau(pairs, solver.scores, window)
-        if not isinstance(solver.scores, Wilcoxon):
-            level_tau = tau(pairs, Wilcoxon(), window)
-
-        scores = midrank_scores(solver.scores, pairs)
-        if self.hbr:
-            pulls, slope, dispersion = self.hbr.linearize(residuals, frame.centred, window.width, pairs.fuzz)
-            slope, variances = slope / window.correction, pulls**2
-        else:
-            pulls, slope, variances = weights * scores, np.eye(n_slopes) * n_rows / slope_tau, weights**2
-            dispersion = float(pulls @ residuals)
-        if solver.intercept == "median":
-            level_tau = tau_sign(pairs, n_slopes, level_tau)
-            signs = np.sign(residuals) * (np.abs(residuals) > pairs.fuzz)
-        else:
-            below = pairs.weight_below(-pairs.sorted - pairs.fuzz) + pairs.weight_below(
-                -pairs.sorted + pairs.fuzz
-            )
-            signs = pairs.in_given_order(np.sqrt(3) * (1 - below / n_rows))
-
-        # The scores are not centred within subjects: that would zero the variance of a treatment effect.
-        subject_scores = np.column_stack(
-            [panel.sums(by_row(pulls, frame.centred)), panel.sums(weights * signs)]
+    def linearize(self, frame: Frame, residuals: Array) -> Ranked:
+        pairs, by_median = Pairs(residuals, self.scale, self.uneven), self.solver.intercept == "median"
+        ranked = linearize(self.panel, frame, pairs, residuals, self.solver.scores, by_median, self.hbr)
+        pilot = self.pilot.equation
+        return replace(
+            ranked, equation=replace(ranked.equation, estimated=pilot.estimated, noise=pilot.noise)
         )
-        bread = linalg.block_diag(slope, n_rows / level_tau) if n_slopes else np.array([[n_rows / level_tau]])
-        meat = np.zeros_like(bread)
-        meat[:-1, :-1], meat[-1, -1] = gram(frame.centred, variances), weights @ weights
-        inverse, root_weights = invert(bread), np.sqrt(weights)
-        naive, estimated = inverse @ meat @ inverse.T, self.pilot.equation
-        columns = by_row(root_weights, np.column_stack([frame.centred, np.ones(n_rows)]))
-        with_constant = replace(
-            estimated, design=columns, subject_scores=subject_scores, bread=bread, naive=naive
-        )
-
-        design = by_row(root_weights, frame.design)
-        information = gram(design)
-        equation = replace(
-            estimated,
-            design=design,
-            subject_scores=subject_scores @ (information @ frame.back @ inverse).T,
-            bread=information,
-            naive=frame.back @ naive @ frame.back.T,
-        )
-        location_tau = {"tau_sign": level_tau} if solver.intercept == "median" else {}
-        return _Linearized(equation, with_constant, scores, slope_tau, location_tau, dispersion)

@@ -1,7 +1,7 @@
 """What every solver returns, and what inference may ask of a solver."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -19,7 +19,8 @@ class Equation:
     ``design`` (N, r) is whitened and sets each subject's leverage. ``subject_scores`` is (K, r),
     ``bread`` (r, r), and ``naive`` (r, r) the covariance of ``coef`` if the working model is right.
     ``estimated`` says how much of a visit-by-visit matrix came from the data, and ``noise`` how
-    variable that estimate is, relative to the sample covariance of normal data.
+    variable that estimate is, relative to the sample covariance of normal data. ``pooled`` is the
+    total score and the bread when all rows are taken as alike, where those differ from the observed ones.
     """
 
     design: Array
@@ -28,6 +29,12 @@ class Equation:
     naive: Array
     estimated: Literal["nothing", "variances", "matrix"] = "nothing"
     noise: float = 1.0
+    pooled: tuple[Array, Array] | None = None
+
+    def model_based(self) -> "Equation":
+        """The equation that ``naive`` belongs to, with all subjects' scores as one."""
+        total, bread = self.pooled or (self.subject_scores.sum(axis=0), self.bread)
+        return replace(self, subject_scores=total[None], bread=bread)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +75,11 @@ class Solver(ABC):
         # Trial steps may overflow. The iteration detects that and steps back.
         with np.errstate(all="ignore"):
             return self._solve(panel, start)
+
+    def replicate(self, panel: Panel, start: Array) -> Array | None:
+        """Just the coefficients of a bootstrap sample, or None if they do not converge."""
+        solution = self.solve(panel, start)
+        return solution.coef if solution.converged else None
 
     @abstractmethod
     def _solve(self, panel: Panel, start: Array | None) -> Solution: ...

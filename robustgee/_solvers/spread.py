@@ -25,6 +25,10 @@ TIED = (
 )
 
 
+def _least(values: Array | float) -> float:
+    return float(values.min()) if isinstance(values, np.ndarray) else values
+
+
 @dataclass(frozen=True)
 class Limits:
     """What the response itself says about how small a scale can be.
@@ -44,7 +48,7 @@ class Limits:
         return cls(_EPSILON * typical, typical_deviation(panel.endog) / 4 if tied else 0.0)
 
     def check(self, spread: Array | float) -> None:
-        if not np.min(spread) > 300 * self.rounding:
+        if not _least(spread) > 300 * self.rounding:
             raise FitError(
                 "The model fits half or more of the responses exactly, overall or at one visit, so there is no "
                 "spread from which to compute standard errors. Look for a response that is constant, copied "
@@ -53,7 +57,7 @@ class Limits:
 
     def stretch(self, spread: Array | float) -> float:
         """How much rounding error forces the convergence tolerance to widen."""
-        return max(1.0, 10 * self.rounding / float(np.min(spread)) / TOLERANCE)
+        return max(1.0, 10 * self.rounding / _least(spread) / TOLERANCE)
 
 
 def robust_spread(

@@ -48,13 +48,18 @@ def density_window(pairs: Pairs, n_slopes: int, tied_share: float) -> Window:
     return Window(float(width), float(correction))
 
 
+def steepness(pairs: Pairs, scores: RankScores) -> Array:
+    """The derivative of the score function at each sorted row."""
+    n_rows = len(pairs.sorted)
+    if isinstance(scores, Wilcoxon):
+        return np.full(n_rows, np.sqrt(12))
+    middles = np.cumsum(pairs.weights) - pairs.weights / 2 - 0.5
+    return np.interp(middles, np.arange(n_rows), np.gradient(scores.scores(n_rows)) * (n_rows + 1))
+
+
 def tau(pairs: Pairs, scores: RankScores, window: Window) -> float:
     n_rows = len(pairs.sorted)
-    steepness: Array | float = np.sqrt(12)
-    if not isinstance(scores, Wilcoxon):
-        middles = np.cumsum(pairs.weights) - pairs.weights / 2 - 0.5
-        steepness = np.interp(middles, np.arange(n_rows), np.gradient(scores.scores(n_rows)) * (n_rows + 1))
-    share = (steepness * pairs.weights) @ pairs.neighbours(window.width) / pairs.pair_weight
+    share = (steepness(pairs, scores) * pairs.weights) @ pairs.neighbours(window.width) / pairs.pair_weight
     if not share > 0:
         raise FitError("The residuals are too sparse where these scores rise. Use norm='wilcoxon'.")
     return float(2 * window.width / (share * np.sqrt((n_rows - 1) / n_rows)) * window.correction)

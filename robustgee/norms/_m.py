@@ -21,6 +21,7 @@ class Norm(ABC):
     redescending = False
     _rescales = True
     _has_jumps = False
+    _choices: tuple[float, ...] = ()
 
     @abstractmethod
     def psi(self, z: Array) -> Array:
@@ -51,9 +52,19 @@ class Norm(ABC):
         """``psi_deriv``, plus each jump times a kernel whose mean estimates the density there."""
         return self.psi_deriv(z)
 
+    @property
+    def _is_auto(self) -> bool:
+        return getattr(self, "c", None) == "auto" and bool(self._choices)
+
+    def _with(self, c: float) -> Self:
+        """This norm at another tuning constant."""
+        tuned = copy.copy(self)
+        tuned.__dict__["c"] = c
+        return tuned
+
     def _candidates(self, scale: float) -> list[Self]:
-        """The norms to choose among: none unless the tuning is automatic."""
-        return []
+        """The norms that automatic tuning chooses among."""
+        return [self._with(c * (1.0 if self._rescales else scale)) for c in self._choices]
 
     def __repr__(self) -> str:
         shown = (
@@ -76,19 +87,8 @@ def _kernel(z: Array, bandwidth: float) -> Array:
 class _Tuned(Norm):
     """A norm with one tuning constant, which may be left to the data."""
 
-    _choices: tuple[float, ...]
-
     def __init__(self, c: float | Literal["auto"]) -> None:
         self.c: Any = c if c == "auto" else _positive("c", c, " or 'auto'")
-
-    def _with(self, c: float) -> Self:
-        tuned = copy.copy(self)
-        tuned.c = c
-        return tuned
-
-    def _candidates(self, scale: float) -> list[Self]:
-        unit = 1.0 if self._rescales else scale
-        return [self._with(c * unit) for c in self._choices] if self.c == "auto" else []
 
 
 class LeastSquares(Norm):
@@ -179,15 +179,16 @@ class Tukey(_Tuned):
 class Hampel(Norm):
     """Linear up to ``a`` robust standard deviations, flat up to ``b``, and down to zero at ``c``.
 
-    With ``c="auto"`` the three are shrunk or stretched together.
+    With ``c="auto"`` the three are shrunk or stretched together, with ``c`` twice ``b``.
     """
 
     redescending = True
+    _choices = (12.0, 10.0, 8.0, 6.5, 5.0, 4.0)
 
     def __init__(self, a: float = 2.0, b: float = 4.0, c: float | Literal["auto"] = 8.0) -> None:
         self.a, self.b = _positive("a", a), _positive("b", b)
         self.c: Any = c if c == "auto" else _positive("c", c, " or 'auto'")
-        if not (self.a <= self.b and (c == "auto" or self.b < self.c < np.inf)):
+        if not (self.a <= self.b and (self.c == "auto" or self.b < self.c < np.inf)):
             raise ValueError(f"Hampel's constants must satisfy a <= b < c, not {a}, {b}, {c}.")
 
     def psi(self, z: Array) -> Array:
@@ -206,9 +207,8 @@ class Hampel(Norm):
     def _knots(self) -> Array:
         return np.array([-self.c, -self.b, -self.a, self.a, self.b, self.c])
 
-    def _candidates(self, scale: float) -> list[Self]:
-        factors = (1.5, 1.25, 1.0, 0.8, 0.65, 0.5) if self.c == "auto" else ()
-        return [type(self)(self.a * factor, self.b * factor, 2 * self.b * factor) for factor in factors]
+    def _with(self, c: float) -> Self:
+        return type(self)(c / 2 * self.a / self.b, c / 2, c)
 
 
 class Median(Norm):
