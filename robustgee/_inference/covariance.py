@@ -35,16 +35,30 @@ class Covariance:
     matrix: Array
     leverage: Leverage | None = None
     df: float = np.inf
+    df_share: float = 1.0
 
     def df_each(self, contrasts: Array) -> Array:
-        return np.full(len(contrasts), self.df) if self.leverage is None else self.leverage.df_each(contrasts)
+        if self.leverage is None:
+            return np.full(len(contrasts), self.df)
+        return np.maximum(self.df_share * self.leverage.df_each(contrasts), 1)
 
     def wishart_df(self, contrasts: Array) -> float | None:
-        return None if self.leverage is None else self.leverage.df_joint(contrasts)
+        if self.leverage is None:
+            return None
+        # The share applies to the denominator of the F, so that it leaves as many contrasts testable.
+        others = len(contrasts) - 1
+        denominator = self.leverage.df_joint(contrasts) - others
+        return others + min(max(self.df_share * denominator, 1), denominator)
 
 
 def default_type(equation: Equation) -> str:
     return "kauermann_carroll" if equation.estimated == "nothing" else "kackar_harville"
+
+
+def bread_for(name: str, equation: Equation) -> Array:
+    if name == "naive":
+        return equation.model_based().bread
+    return equation.bread if name in LARGE_SAMPLE else equation.steady_bread()
 
 
 def covariance(
@@ -56,7 +70,13 @@ def covariance(
     matrix = gram(influences(name, panel, equation, leverage))
     if name == "morel_bokossa_neerchal":
         matrix = _morel(matrix, panel, equation)
-    return Covariance(name, matrix, None if name in LARGE_SAMPLE else leverage)
+    return Covariance(
+        name, matrix, None if name in LARGE_SAMPLE else leverage, df_share=df_share(name, equation)
+    )
+
+
+def df_share(name: str, equation: Equation) -> float:
+    return equation.df_share if name == "kackar_harville" else 1.0
 
 
 def influences(name: str, panel: Panel, equation: Equation, leverage: Leverage) -> Array:
@@ -66,9 +86,9 @@ def influences(name: str, panel: Panel, equation: Equation, leverage: Leverage) 
         scores = leverage.adjust(scores, 2 if name == "bias_reduced" else 1)
     elif name == "fay_graubard":
         scores = _fay_graubard(panel, equation, leverage)
-    result = scores @ invert(equation.bread).T
+    result = scores @ invert(bread_for(name, equation)).T
     if name == "kackar_harville" and equation.estimated != "nothing":
-        result = result @ _matrix_allowance(panel, equation, leverage).T
+        result = result @ _matrix_allowance(panel, equation, leverage).T * equation.inflation
     return result
 
 

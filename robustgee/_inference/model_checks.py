@@ -10,21 +10,12 @@ from robustgee._data.predictor import Predictor, orthogonal_basis
 from robustgee._inference.covariance import LARGE_SAMPLE, influences
 from robustgee._inference.fit import Fit
 from robustgee._inference.hypotheses import HypothesisTest, nothing_to_test, refer, wald
-from robustgee._inference.leverage import Leverage
 from robustgee._messages import FitError
 from robustgee._numerics.linalg import gram, inverse_root
-from robustgee._solvers.solution import Equation
 from robustgee._typing import Array
 from robustgee.cov_struct import Independence
 
 _COINCIDE = "the two fits coincide by design, as they do when visits are balanced. Try pieces"
-
-
-def _influence(fit: Fit, cov_type: str, equation: Equation | None = None) -> Array:
-    if cov_type in LARGE_SAMPLE:
-        equation = equation or fit.solution.equation
-        return influences("robust", fit.panel, equation, Leverage(fit.panel, equation.design))
-    return influences("kauermann_carroll", fit.panel, fit.solution.equation, fit.leverage)
 
 
 def _compare(
@@ -60,14 +51,16 @@ def global_test(fit: Fit, cov_type: str) -> HypothesisTest:
         )
     if _coincide_by_design(other):
         return nothing_to_test(name, null, _COINCIDE)
-    at_plain = (
-        other.solver.evaluate(panel, plain.solution.coef, other.solution)
-        if cov_type in LARGE_SAMPLE
-        else None
-    )
-    first, second = _influence(plain, cov_type), _influence(other, cov_type, at_plain)
-    df = None if cov_type in LARGE_SAMPLE else plain.leverage.df_joint(np.eye(first.shape[1]))
-    return _compare(name, null, plain.solution.coef - other.solution.coef, first - second, gram(first), df)
+    # With both equations at one estimate and one scale, directions in which the fits agree cancel exactly.
+    shared = {key: plain.solution.details[key] for key in {"state"} & plain.solution.details.keys()}
+    equation = other.solver.evaluate(panel, plain.solution.coef, replace(other.solution, details=other.solution.details | shared))
+    first, second = (influences("robust", panel, each, plain.leverage) for each in (plain.solution.equation, equation))
+    gaps = first - second
+    if cov_type in LARGE_SAMPLE:
+        return _compare(name, null, plain.solution.coef - other.solution.coef, gaps, gram(first), None)
+    # Uncentred, as in the paper, the sandwich holds the difference itself and the test is too cautious.
+    centred = (gaps - gaps.mean(axis=0)) * np.sqrt(panel.n_subjects / (panel.n_subjects - 1))
+    return _compare(name, null, gaps.sum(axis=0), centred, gram(first), panel.n_subjects - 1)
 
 
 def _coincide_by_design(fit: Fit) -> bool:
@@ -89,6 +82,7 @@ def piecewise_test(fit: Fit, pieces: list[Array], cov_type: str) -> HypothesisTe
     """``pieces`` are masks of rows. Each is fitted under independence and compared with the first."""
     panel, size = fit.panel, len(fit.solution.coef)
     coefs, parts, df = [], [], np.inf
+    sandwich = "robust" if cov_type in LARGE_SAMPLE else "kauermann_carroll"
     for number, mask in enumerate(pieces, 1):
         rows, subjects = panel.take_rows(mask)
         if rows.n_rows <= size or orthogonal_basis(rows.predictor.jacobian(fit.solution.coef))[1]:
@@ -97,7 +91,7 @@ def piecewise_test(fit: Fit, pieces: list[Array], cov_type: str) -> HypothesisTe
             )
         piece = Fit.solved(fit.solver.independent(), rows, f"fit to piece {number}")
         influence = np.zeros((panel.n_subjects, size))
-        influence[subjects] = _influence(piece, cov_type)
+        influence[subjects] = influences(sandwich, rows, piece.solution.equation, piece.leverage)
         coefs.append(piece.solution.coef)
         parts.append(influence)
         df = min(df, piece.leverage.df_joint(np.eye(size)))

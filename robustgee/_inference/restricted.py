@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustgee._inference.covariance import LARGE_SAMPLE
+from robustgee._inference.covariance import LARGE_SAMPLE, bread_for
 from robustgee._inference.fit import Fit
 from robustgee._inference.hypotheses import HypothesisTest, wald
 from robustgee._inference.leverage import Leverage
@@ -28,7 +28,9 @@ def score_test(fit: Fit, matrix: Array, values: Array, null: str, cov_type: str)
     covariance = fit.covariance(cov_type, equation)
     if cov_type in LARGE_SAMPLE:
         covariance = replace(covariance, df=np.inf)
-    test = wald("Score test", null, contrasts @ invert(equation.bread) @ total, contrasts, covariance)
+    test = wald(
+        "Score test", null, contrasts @ invert(bread_for(cov_type, equation)) @ total, contrasts, covariance
+    )
     extra = int((restricted.solution.weights < 0.05).sum() - (fit.solution.weights < 0.05).sum())
     if extra > 0.1 * panel.n_rows and test.pvalue > 0.001:
         note = (
@@ -50,8 +52,7 @@ def drop_test(fit: Fit, matrix: Array, values: Array, null: str, cov_type: str) 
     with np.errstate(all="ignore"):
         drop = fit.solver.drop(fit.panel, fit.solution, matrix, values)
     covariance, contrasts = fit.covariance(cov_type, drop.equation), np.linalg.qr(drop.contrast.T)[0].T
-    bread = (drop.equation.model_based() if cov_type == "naive" else drop.equation).bread
-    metric = contrasts @ invert(bread) @ contrasts.T
+    metric = contrasts @ invert(bread_for(cov_type, drop.equation)) @ contrasts.T
     weights = np.linalg.solve(metric, contrasts @ covariance.matrix @ contrasts.T)
     total = float(np.trace(weights))
     df_num = (

@@ -134,6 +134,7 @@ class RobustGEEResults(Checking):
                 "name": self.cov_type,
                 "matrix": self._covariance.matrix,
                 "df": self._covariance.df,
+                "df_share": self._covariance.df_share,
                 "df_each": self._df,
             },
             "solution": None if self._live is None else saving.pack_solution(self._live.solution),
@@ -154,5 +155,6 @@ class RobustGEEResults(Checking):
             leverage = None if saved["name"] in LARGE_SAMPLE else self._live.leverage
         self._attach()
         self._set_covariance(
-            Covariance(saved["name"], saved["matrix"], leverage, saved["df"]), np.asarray(saved["df_each"])
+            Covariance(saved["name"], saved["matrix"], leverage, saved["df"], saved["df_share"]),
+            np.asarray(saved["df_each"]),
         )

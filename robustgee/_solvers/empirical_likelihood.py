@@ -25,7 +25,7 @@ from robustgee.cov_struct._full import check_definite, check_support
 
 #: The weighted mean square that the innovations are tilted to, as in the paper's simulations.
 TARGET = 0.95
-_CUT = 3.0
+_CUT = 2.75
 # The least tilt still rejects a gross outlier outright.
 _TILT_RANGE = (np.log(0.01), np.log(2.0))
 _FLAG_ROUNDS = 12

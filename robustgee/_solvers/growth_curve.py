@@ -19,6 +19,13 @@ from robustgee._solvers.visit_matrix import matrix_solution, visit_scales
 from robustgee._typing import Array
 from robustgee.cov_struct._full import check_definite, check_support
 
+# The weights and the covariance feed each other, so with few subjects the fit closes in on those that
+# happen to agree, and its sandwich is both too small and more variable than leverage implies. No
+# linearisation sees this. These two constants were fitted, by maximum likelihood, to t statistics from
+# 25 simulated null designs (2 to 10 visits, 20 to 200 subjects). Their effect vanishes as subjects grow.
+_OVERFIT = 2.5
+_DF_SHARE = 0.4
+
 
 @dataclass(frozen=True)
 class GrowthCurveSolver(Solver):
@@ -117,6 +124,8 @@ class GrowthCurveSolver(Solver):
             inverse @ gram(design, row_weights**2) @ inverse,
             "variances" if self.diagonal else "matrix",
             noise=1.5,
+            inflation=1 + _OVERFIT * grid.n_visits * (1 - weights.mean()) / weights.sum(),
+            df_share=_DF_SHARE,
         )
         return equation, details
 

@@ -106,7 +106,8 @@ def linearize(
     if is_flat:
         bread = pooled
 
-    if law.symmetric:
+    alike = law.symmetric or law.is_gaussian  # Whether all rows' scores have one distribution.
+    if alike:
         weights = counted * (1.0 if panel.weights is None else panel.weights)
         variances = (
             weights @ (rows.scores / weighting.size) ** 2 / weights.sum() / (1 - len(bread) / panel.n_rows)
@@ -115,9 +116,9 @@ def linearize(
         variances = Corrected(panel, law, rows.norm, rows.mean, rows.dispersion).score_variances()
     variances = variances * leverage
     meat = gram(design, variances * counted) if np.ndim(variances) else variances * information
-    inverse = invert(pooled if law.symmetric else bread)
+    inverse = invert(pooled if alike else bread)
     equation = Equation(effective, subject_scores, bread, inverse @ meat @ inverse.T)
-    if law.symmetric:
+    if alike:
         equation = replace(equation, pooled=(subject_scores.sum(axis=0), pooled))
     if law.free_dispersion and not law.is_gaussian and not isinstance(rows.norm, LeastSquares):
         equation = _allow_for_dispersion(panel, law, rows, weighting, design, equation)

@@ -1,7 +1,6 @@
 """M-estimation for clustered data (Jung and Therneau, 2002), for every family."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -108,8 +107,8 @@ class MSolver(MOptions, Solver):
         return problem, weighting, spread if self.law.symmetric else None
 
     def evaluate(self, panel: Panel, coef: Array, like: Solution) -> Equation:
-        problem, weighting, spread = self._held(panel, like)
-        rows = problem.rows(np.append(coef, like.details["state"]), spread, exact=True)
+        problem, weighting, _ = self._held(panel, like)
+        rows = problem.rows(np.append(coef, like.details["state"]), exact=True)
         return problem.equation(rows, weighting)[0]
 
     def drop(self, panel: Panel, solution: Solution, matrix: Array, values: Array) -> Drop:

@@ -8,7 +8,7 @@ from robustgee._data.panel import Panel
 from robustgee._numerics.linalg import by_row, gram, inverse_root, invert
 from robustgee._numerics.pairs import Pairs
 from robustgee._solvers.dispersion import HighBreakdownPairs, midrank_scores
-from robustgee._solvers.solution import Equation
+from robustgee._solvers.solution import Equation, trust
 from robustgee._solvers.tau import density_window, steepness, tau, tau_sign
 from robustgee._typing import Array
 from robustgee.norms import RankScores, Wilcoxon
@@ -115,8 +115,10 @@ def linearize(
 
     # A row moves the equation by its own score and by shifting the ranks of the others. The scores are
     # not centred within subjects: that would zero the variance of a treatment effect.
-    terms = by_row(pulls, frame.centred) + partners - np.outer(weights, partners.mean(axis=0))
-    subject_scores = np.column_stack([panel.sums(terms), panel.sums(weights * signs)])
+    own = np.column_stack([panel.sums(by_row(pulls, frame.centred)), panel.sums(weights * signs)])
+    shifts = panel.sums(partners - np.outer(weights, partners.mean(axis=0)))
+    believed = trust(np.linalg.eigvalsh(gram(own)), panel.n_subjects).min()
+    subject_scores = own + believed * np.column_stack([shifts, np.zeros(len(shifts))])
     design, inverse = (
         by_row(np.sqrt(weights), np.column_stack([frame.centred, np.ones(n_rows)])),
         invert(pooled),
@@ -124,7 +126,13 @@ def linearize(
     equation = Equation(
         design, subject_scores, bread, inverse @ meat @ inverse.T, pooled=(subject_scores.sum(axis=0), pooled)
     )
-    return Ranked(equation, scores, slope_tau, level_tau, float(pulls @ residuals))
+    return Ranked(
+        replace(equation, bread=equation.steady_bread()),
+        scores,
+        slope_tau,
+        level_tau,
+        float(pulls @ residuals),
+    )
 
 
 def _shortfall(matrix: Array, least: float) -> float:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from robustgee._data.panel import Panel
+from robustgee._numerics.linalg import gram, inverse_root
 from robustgee._solvers.laws import Law
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
@@ -21,6 +22,7 @@ class Equation:
     ``estimated`` says how much of a visit-by-visit matrix came from the data, and ``noise`` how
     variable that estimate is, relative to the sample covariance of normal data. ``pooled`` is the
     total score and the bread when all rows are taken as alike, where those differ from the observed ones.
+    ``inflation`` and ``df_share`` scale the default standard errors and degrees of freedom.
     """
 
     design: Array
@@ -30,11 +32,38 @@ class Equation:
     estimated: Literal["nothing", "variances", "matrix"] = "nothing"
     noise: float = 1.0
     pooled: tuple[Array, Array] | None = None
+    inflation: float = 1.0
+    df_share: float = 1.0
+
+    def steady_bread(self) -> Array:
+        """The bread, shrunk towards the pooled one in the entries whose noise would do most harm.
+
+        Under a working structure that misses a strong correlation, scores vary far more between subjects
+        than within them. A chance entry of the bread would leak the one into the other, and make tests of
+        time effects too cautious.
+        """
+        if self.pooled is None or not len(self.bread):
+            return self.bread
+        root = inverse_root((self.pooled[1] + self.pooled[1].T) / 2)
+        variances, vectors = np.linalg.eigh(gram(self.subject_scores @ root))
+        back = np.linalg.inv(root @ vectors)
+        turned = vectors.T @ root.T @ self.bread @ root @ vectors
+        return back.T @ (turned * trust(variances, len(self.subject_scores))) @ back
 
     def model_based(self) -> "Equation":
         """The equation that ``naive`` belongs to, with all subjects' scores as one."""
         total, bread = self.pooled or (self.subject_scores.sum(axis=0), self.bread)
         return replace(self, subject_scores=total[None], bread=bread)
+
+
+def trust(variances: Array, n_subjects: int) -> Array:
+    """How far to believe a term that carries noise from one direction to another.
+
+    The noise is of order ``1 / n_subjects`` times the ratio of the two variances, so trust rises to 1.
+    """
+    variances = np.maximum(variances, 1e-3 * variances.max() + 1e-300)
+    ratios = variances / variances[:, None]
+    return n_subjects / (n_subjects + 2 * (np.maximum(ratios, ratios.T) - 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +115,7 @@ class Solver(ABC):
 
     @abstractmethod
     def evaluate(self, panel: Panel, coef: Array, like: Solution) -> Equation:
-        """The equation at any coefficients, with the scale and structure of another fit to the same rows."""
+        """The equation at any coefficients, with the weighting of another fit to the same rows."""
 
     @abstractmethod
     def independent(self) -> "Solver":
