@@ -98,11 +98,10 @@ class Panel:
             np.repeat(self.bounds[subjects] - bounds[:-1], sizes) + np.arange(bounds[-1]), bounds
         )
 
-    def take_rows(self, mask: Array) -> tuple["Panel", Array]:
-        """The masked rows, and the numbers of the subjects that have any."""
-        sizes = np.bincount(self.subject[mask], minlength=self.n_subjects)
-        subjects = np.flatnonzero(sizes)
-        return self._take(np.flatnonzero(mask), np.concatenate([[0], np.cumsum(sizes[subjects])])), subjects
+    def take_rows(self, mask: Array) -> "Panel":
+        """The masked rows. A subject that has none drops out."""
+        sizes = np.bincount(self.subject[mask])
+        return self._take(np.flatnonzero(mask), np.concatenate([[0], np.cumsum(sizes[sizes > 0])]))
 
     def restrict(self, matrix: Array, values: Array) -> "Panel":
         """The same rows under the restriction ``matrix @ params = values``."""

@@ -53,8 +53,12 @@ def global_test(fit: Fit, cov_type: str) -> HypothesisTest:
         return nothing_to_test(name, null, _COINCIDE)
     # With both equations at one estimate and one scale, directions in which the fits agree cancel exactly.
     shared = {key: plain.solution.details[key] for key in {"state"} & plain.solution.details.keys()}
-    equation = other.solver.evaluate(panel, plain.solution.coef, replace(other.solution, details=other.solution.details | shared))
-    first, second = (influences("robust", panel, each, plain.leverage) for each in (plain.solution.equation, equation))
+    equation = other.solver.evaluate(
+        panel, plain.solution.coef, replace(other.solution, details=other.solution.details | shared)
+    )
+    first, second = (
+        influences("robust", panel, each, plain.leverage) for each in (plain.solution.equation, equation)
+    )
     gaps = first - second
     if cov_type in LARGE_SAMPLE:
         return _compare(name, null, plain.solution.coef - other.solution.coef, gaps, gram(first), None)
@@ -84,7 +88,7 @@ def piecewise_test(fit: Fit, pieces: list[Array], cov_type: str) -> HypothesisTe
     coefs, parts, df = [], [], np.inf
     sandwich = "robust" if cov_type in LARGE_SAMPLE else "kauermann_carroll"
     for number, mask in enumerate(pieces, 1):
-        rows, subjects = panel.take_rows(mask)
+        rows, subjects = panel.take_rows(mask), np.unique(panel.subject[mask])
         if rows.n_rows <= size or orthogonal_basis(rows.predictor.jacobian(fit.solution.coef))[1]:
             raise FitError(
                 f"Piece {number} has {rows.n_rows} rows, which do not determine every coefficient. Widen it."

@@ -14,6 +14,7 @@ from robustgee._solvers.solution import Solver
 from robustgee._typing import Array
 
 _ROWS_PER_TASK = 20_000
+_BAR_DELAY = 2  # seconds
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def _replicate(fit: Fit, count: int, start: Array | None, options: Resampling, t
     parts = []
     # disable=None shows the bar in a terminal or notebook, and not in a log file.
     with tqdm(
-        total=count, desc=title, delay=2, leave=False, disable=None if options.progress else True
+        total=count, desc=title, delay=_BAR_DELAY, leave=False, disable=None if options.progress else True
     ) as bar:
         for part in Parallel(n_jobs=options.n_jobs, return_as="generator")(tasks):
             parts.append(part)

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.generalized_estimating_equations import GEEResultsWrapper
 
 from robustgee._data import dataset as datasets
 from robustgee._data import sorting
@@ -300,7 +299,7 @@ class RobustModel(Surface):
         )
         results._report["notes"] += own_notes + notes
         results._report |= {"title": self._title, "cautions": [message for message, _ in cautions]}
-        return GEEResultsWrapper(results)
+        return results._wrapped()
 
     def _fewest_subjects(self, fit: Fit) -> int:
         """Below this many subjects the default tests are not known to hold their level."""

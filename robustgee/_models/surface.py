@@ -26,7 +26,7 @@ from robustgee._typing import Array
         "estimate_tweedie_power": "Use scale_by='mean', which estimates the power of the mean.",
         "fit_regularized": "Use fit(), and choose terms with the results' qic().",
         "get_distribution": "The fit models the mean only. Use fit().get_prediction().",
-        "initialize update_cached_means": "Use fit().",
+        "initialize cached_means update_cached_means": "Use fit().",
         "mean_deriv mean_deriv_exog": "Use fit().get_margeff().",
         "freq_weights_name var_weights_name": "Use weights, which are case weights.",
     }

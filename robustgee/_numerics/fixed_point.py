@@ -11,8 +11,10 @@ from robustgee._typing import Array
 
 TOLERANCE = 1e-9
 _MEMORY = 5
+_MOST_RETREATS = 40
 # Extrapolating from further away than this can jump to another root of a redescending equation.
 _NEAR = 0.2
+_STRIDE = 0.02
 
 
 class OutOfRange(FitError):
@@ -39,7 +41,7 @@ def fixed_point(
     points: list[Array] = []
     steps: list[Array] = []
     last_step, last_size = np.zeros_like(start), np.inf
-    damping, extrapolated = 1.0, False
+    damping, extrapolated, retreats = 1.0, False, 0
     for n_iter in range(1, maxiter + 1):
         try:
             step, unit = update(value)
@@ -50,6 +52,8 @@ def fixed_point(
         except OutOfRange:
             if n_iter == 1:
                 raise
+            if (retreats := retreats + 1) > _MOST_RETREATS:
+                return Root(good, False, n_iter)
             value, points, steps, extrapolated = (value + good) / 2, [], [], False
             continue
         if size < tolerance:
@@ -57,8 +61,11 @@ def fixed_point(
         if extrapolated and size > 2 * last_size:
             value, points, steps, extrapolated = good + damping * last_step, [], [], False
             continue
-        if not extrapolated and size > 0.9 * last_size and scaled @ (last_step / unit) < 0:
-            damping = max(damping / 2, 1 / 16)
+        if not extrapolated:
+            reversal = scaled @ (last_step / unit) < 0
+            damping = (
+                max(damping / 2, 1 / 16) if reversal and size > 0.9 * last_size else min(damping * 1.2, 1.0)
+            )
         good, last_step, last_size = value, step, size
         if size > _NEAR:
             points, steps = [], []
@@ -69,11 +76,12 @@ def fixed_point(
             step_changes = step - np.array(steps[:-1])
             mixing = _least_squares(step_changes / unit, scaled)
             shift = mixing @ (good - np.array(points[:-1]) + damping * step_changes)
-            # Going against the step would head for a repelling root, which plain iteration never finds.
             if (damping * scaled - shift / unit) @ scaled > 0:
                 value = value - shift
             else:
-                points, steps, extrapolated = points[-1:], steps[-1:], False
+                # That root repels, and plain iteration would only creep away from it. Stride away instead.
+                value = value + shift * min(1, _STRIDE / np.linalg.norm(shift / unit))
+                points, steps, extrapolated = [], [], False
     return Root(good, False, maxiter)
 
 

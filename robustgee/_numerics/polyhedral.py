@@ -67,7 +67,9 @@ def minimize(objective: Objective, design: Array, response: Array, scale: float)
         # Once the set of rounded corners has settled, the minimum moves linearly in the width.
         drift = 0.0 if previous is None else _SHRINK * (root.value - previous)
         if gap < 1e-13 * n_rows or width < _NARROWEST:
-            return Root(scale * (root.value + drift / (1 - _SHRINK)), root.converged, n_iter)
+            # The last stretch to zero width makes ties exact. Over a long one the corners could change.
+            rest = drift / (1 - _SHRINK) if width < 1e-6 and gap > 0 else 0.0
+            return Root(scale * (root.value + rest), root.converged, n_iter)
         coef, previous, width = root.value + drift, root.value, width * _SHRINK
 
 

@@ -41,6 +41,7 @@ class Estimates(GEEResults):
     use_t: Any = None
     nobs: Any = None
     df_resid: Any = None
+    normalized_cov_params: Any = None
 
     def __init__(
         self, model: Any, fit: Fit, fit_options: dict[str, Any], cov_type: str | None, resampling: Resampling
@@ -88,6 +89,15 @@ class Estimates(GEEResults):
         self.normalized_cov_params = self.cov_params_default / self.scale
         self.cov_kwds = {"description": f"Standard errors are {DESCRIPTIONS[covariance.name]}."}
         self.use_t = bool(np.isfinite(df).any())
+
+    def _wrapped(self) -> GEEResultsWrapper:
+        """statsmodels' own wrapper, which other packages look for.
+
+        Its ``conf_int`` is bound to GEEResults' function and so to the normal. The instance's takes its place.
+        """
+        wrapper = GEEResultsWrapper(self)
+        wrapper.conf_int = self.conf_int
+        return wrapper
 
     def _in_params(self, matrix: Array) -> Array:
         return self._basis @ matrix @ self._basis.T
@@ -139,13 +149,15 @@ class Estimates(GEEResults):
         """Each coefficient's degrees of freedom. They are infinite where the reference is the normal."""
         return pd.Series(self._df, self._names, name="df", copy=True)
 
-    def conf_int(self, alpha: float = 0.05, cols: Any = None, cov_type: str | None = None) -> Array:
+    def conf_int(self, alpha: float = 0.05, cols: Any = None, cov_type: str | None = None) -> Any:
         """Confidence intervals, from the same reference distribution as ``pvalues``."""
         if cols is not None:
             raise ValueError("cols is not supported. Select rows of the result instead.")
         other = self if cov_type is None else self.get_robustcov_results(cov_type)._results
         reach = critical_value(other._df, alpha) * other.bse
-        return np.column_stack([self.params - reach, self.params + reach])
+        return self.model.data.wrap_output(
+            np.column_stack([self.params - reach, self.params + reach]), "columns"
+        )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficient table."""
@@ -164,7 +176,7 @@ class Estimates(GEEResults):
         other = object.__new__(type(self))
         vars(other).update(vars(self))
         other._use(check_cov_type(cov_type), resampling_options(n_boot, seed, n_jobs, progress))
-        return GEEResultsWrapper(other)
+        return other._wrapped()
 
     def standard_errors(self, cov_type: str | None = None) -> Array:
         """Standard errors under the given covariance, or under this fit's own."""

@@ -24,7 +24,7 @@ def cautions(fit: Fit, dataset: Dataset, names: list[str]) -> list[Caution]:
                 ConvergenceWarning,
             )
         )
-        if law.discrete and law.room(solution.mean).min() < 1e-8:
+        if law.discrete and law.room(solution.mean).min() < 1e-6:
             found.append(
                 (
                     "Separation: some fitted means have reached the edge of their range, so a coefficient has no finite estimate. Merge or drop the category whose responses are all alike.",

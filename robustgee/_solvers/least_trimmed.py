@@ -9,8 +9,9 @@ import numpy as np
 from scipy import special
 
 from robustgee._data.panel import Panel
+from robustgee._numerics import polyhedral
 from robustgee._numerics.linalg import gram, inverse_root
-from robustgee._numerics.scales import median, truncated_variance
+from robustgee._numerics.scales import median_scale, truncated_variance
 from robustgee._solvers.laws import Law
 from robustgee._solvers.spread import inlier_scale
 from robustgee._solvers.start import initial_coef, linked_response
@@ -107,19 +108,24 @@ def trimmed_coef(panel: Panel, law: Law, keep: float, seed: int, start: Array | 
 
 
 def _rescue(rows: _Rows, target: Array, coef: Array) -> Array:
-    """Refit, by a weighted median, each direction that the inliers barely cover, if that fits more rows.
+    """Refit, by least absolute deviations, the directions that the inliers barely cover, if that fits more rows.
 
-    Trimming alone gains too little from a sparse category to notice that it sits on that category's outlier.
+    Trimming alone gains too little from a sparse category to notice that it has missed most of that
+    category. The directions are tried together, and then singly in case one belongs to bad leverage points.
     """
     residuals = rows.residuals(coef[None])[0][0]
     cut = _CUT * (1.0 if rows.law.discrete else inlier_scale(residuals))
-    root = inverse_root(gram(rows.design))
-    coverage, directions = np.linalg.eigh(root.T @ gram(rows.design[np.abs(residuals) <= cut]) @ root)
-    for direction in (root @ directions[:, coverage < 0.5]).T:
-        column = rows.design @ direction
-        involved = np.abs(column) > 1e-3 * np.abs(column).max()
-        shift = median((target - rows.design @ coef)[involved] / column[involved], column[involved] ** 2)
-        pair = np.array([coef, coef + shift * direction])
+    root = inverse_root(gram(rows.design) / len(target))
+    coverage, directions = np.linalg.eigh(
+        root.T @ gram(rows.design[np.abs(residuals) <= cut]) @ root / len(target)
+    )
+    thin = root @ directions[:, coverage < 0.5]
+    for basis in [thin] * (thin.shape[1] > 1) + [direction[:, None] for direction in thin.T]:
+        misfit = target - rows.design @ coef
+        move = polyhedral.minimize(
+            polyhedral.absolute_deviations(None), rows.design @ basis, misfit, median_scale(misfit) or 1.0
+        )
+        pair = np.array([coef, coef + basis @ move.value])
         sizes = np.abs(rows.residuals(pair)[0])
         if np.isfinite(sizes[1]).all():
             coef = pair[np.argmin((np.minimum(sizes, cut) ** 2).sum(axis=1))]

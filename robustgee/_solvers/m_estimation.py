@@ -6,7 +6,7 @@ import numpy as np
 
 from robustgee._data.panel import Panel
 from robustgee._messages import FitError
-from robustgee._numerics.fixed_point import TOLERANCE, Root
+from robustgee._numerics.fixed_point import TOLERANCE, OutOfRange, Root
 from robustgee._numerics.linalg import gram
 from robustgee._solvers.m_equation import POOLED, Weighting
 from robustgee._solvers.m_problem import MOptions, Problem
@@ -74,7 +74,12 @@ class MSolver(MOptions, Solver):
         def run(
             problem: Problem, weighting: Weighting, tolerance: float = tolerance, learn: bool = False
         ) -> None:
-            roots.append(problem.iterate(roots[-1].value, weighting, tolerance, learn))
+            try:
+                roots.append(problem.iterate(roots[-1].value, weighting, tolerance, learn))
+            except OutOfRange:
+                # An earlier stage that ran to the edge, as under separation, is reported as not converged.
+                if roots[-1].converged:
+                    raise
 
         if coef is None and (self.norm.redescending or not is_plain):
             gentle = replace(self, norm=Huber()) if self.norm.redescending else self

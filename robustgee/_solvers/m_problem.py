@@ -8,13 +8,13 @@ import numpy as np
 from robustgee._data.panel import Panel
 from robustgee._numerics import polyhedral
 from robustgee._numerics.distances import continuous_columns, leverage_weights
-from robustgee._numerics.fixed_point import TOLERANCE, Root, fixed_point
+from robustgee._numerics.fixed_point import TOLERANCE, OutOfRange, Root, fixed_point
 from robustgee._numerics.linalg import by_row, gram, inverse_root, invert
 from robustgee._solvers.correction import Corrected, overdispersion
 from robustgee._solvers.laws import Binomial, Law, NegativeBinomial, Poisson
 from robustgee._solvers.m_equation import POOLED, Rows, Weighting, linearize
 from robustgee._solvers.solution import Equation, Solution
-from robustgee._solvers.spread import TIED, Limits, inlier_scale, robust_spread
+from robustgee._solvers.spread import Limits, inlier_scale, robust_spread
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
 from robustgee.norms import Huber, LeastSquares, Norm, Winsorized
@@ -130,7 +130,11 @@ class Problem:
                 np.sqrt(inverse.diagonal() * total_weight),
             )
             if self.law.discrete and not self.law.is_linear:
-                # Under separation the spread vanishes along with the step, which must not look like convergence.
+                # Under separation the information vanishes along with the step, which must not look like convergence.
+                if unit.max(initial=0) > 1e4:
+                    raise OutOfRange(
+                        "The data hold no information on some coefficient at the start. Give other start_params."
+                    )
                 step, unit = step / max(1, np.sqrt(step @ step) / 2), np.minimum(unit, 1)
             if self.law.free_dispersion:
                 step, unit = np.append(step, self._dispersion_step(rows, state[-1])), np.append(unit, 1.0)
@@ -203,8 +207,8 @@ class Problem:
         if isinstance(law, NegativeBinomial):
             details["alpha"] = rows.dispersion
         cautions = [POOLED] if is_flat else []
-        if law.is_gaussian and options.norm._rescales and np.min(spread) <= self.limits.floor * (1 + 1e-6):
-            cautions.append(TIED)
+        if law.is_gaussian and not isinstance(options.norm, LeastSquares):
+            cautions += self.limits.cautions(spread if options.norm._rescales else np.inf)
         cautions += self._overdispersion(rows.mean) if converged else []
         weights = np.clip(rows.norm.weights(rows.z), 0, 1) * self.leverage
         return Solution(

@@ -65,19 +65,25 @@ class RankSolver(Solver):
         options = (self.scale_by, self.leverage == "gr", self.maxiter, self.dep_updates)
         pilot = MSolver(norm, self.law, self.structure, *options).solve(panel, start)
         z = (panel.endog - pilot.mean) / pilot.spread
-        tame = np.clip(z, -_REACH, _REACH)
         details: dict[str, Any] = {key: pilot.details[key] for key in {"power"} & pilot.details.keys()}
         details["endog"] = panel.endog
-        if not isinstance(self.structure, Independence):
-            details["endog"] = np.where(tame == z, panel.endog, pilot.mean + tame * pilot.spread)
+        if self.leverage == "hbr":
+            # The pair weights alone fall too slowly: a tenth of bad leverage points would still move a slope
+            # by several standard errors, the more so once whitening has spread them over their subjects.
+            details["kept"] = np.abs(z) < Tukey().c
+            panel, z = panel.take_rows(details["kept"]), z[details["kept"]]
+        elif not isinstance(self.structure, Independence):
+            tame = pilot.mean + np.clip(z, -_REACH, _REACH) * pilot.spread
+            details["endog"] = np.where(np.abs(z) > _REACH, tame, panel.endog)
         if self.leverage:
             exog = panel.predictor.exog[:, continuous_columns(panel.predictor.exog)]
             details["leverage"] = leverage_weights(
                 pilot.structure._whiten(panel, exog - np.median(exog, axis=0))
             )
         if self.leverage == "hbr":
-            whitened = pilot.structure._whiten(panel, tame)
-            details["outlyingness"] = HighBreakdownPairs.outlyingness_of(whitened, details.pop("leverage"))
+            details["outlyingness"] = HighBreakdownPairs.outlyingness_of(
+                pilot.structure._whiten(panel, z), details.pop("leverage")
+            )
         return replace(pilot, details=details)
 
     def _solve(self, panel: Panel, start: Array | None) -> Solution:
@@ -85,8 +91,10 @@ class RankSolver(Solver):
         problem = _Problem(self, panel, pilot)
         coef, frame, residuals, converged = problem.minimize(pilot.coef)
         ranked = problem.linearize(frame, residuals)
-        mean = self.law.mean(panel, coef)[0]
-        weights = 1 / np.maximum(np.abs(residuals) / (ranked.tau * np.maximum(np.abs(ranked.scores), 1)), 1)
+        mean, weights = self.law.mean(panel, coef)[0], np.zeros(panel.n_rows)
+        weights[problem.kept] = problem.trust / np.maximum(
+            np.abs(residuals) / (ranked.tau * np.maximum(np.abs(ranked.scores), 1)), 1
+        )
         if not isinstance(self.structure, Independence):
             weights /= np.maximum(np.abs(panel.endog - mean) / (_REACH * pilot.spread), 1)
         numbers = {"tau": ranked.tau, "dispersion": ranked.dispersion}
@@ -96,8 +104,8 @@ class RankSolver(Solver):
             pilot,
             coef=coef,
             mean=mean,
-            weights=weights * problem.trust,
-            equation=frame.project(ranked.equation),
+            weights=weights,
+            equation=problem.on_all_rows(frame.project(ranked.equation)),
             converged=converged and pilot.converged,
             details=pilot.details | numbers,
             cautions=tuple(caution for caution in pilot.cautions if caution == TIED),
@@ -106,7 +114,7 @@ class RankSolver(Solver):
     def evaluate(self, panel: Panel, coef: Array, like: Solution) -> Equation:
         problem = _Problem(self, panel, like)
         frame, residuals = problem.whitened(coef)
-        return frame.project(problem.linearize(frame, residuals).equation)
+        return problem.on_all_rows(frame.project(problem.linearize(frame, residuals).equation))
 
     def drop(self, panel: Panel, solution: Solution, matrix: Array, values: Array) -> Drop:
         null_panel = panel.restrict(matrix, values)
@@ -125,14 +133,16 @@ class RankSolver(Solver):
         overlap = full_frame.centred.T @ by_row(full_frame.weights, null_frame.centred)
         removed = linalg.svd(overlap)[0][:, n_null:].T if n_null else np.eye(len(matrix))
         contrast = np.column_stack([removed, np.zeros(len(removed))])
-        return Drop(2 * (null.dispersion - full.dispersion), full.equation, contrast)
+        return Drop(2 * (null.dispersion - full.dispersion), problem.on_all_rows(full.equation), contrast)
 
 
 class _Problem:
     """A solver applied to a panel, with the spread, structure and weights of the pilot held fixed."""
 
     def __init__(self, solver: RankSolver, panel: Panel, pilot: Solution) -> None:
-        self.solver, self.panel, self.pilot = solver, panel, pilot
+        self.solver, self.pilot, self._whole = solver, pilot, panel
+        self.kept = pilot.details.get("kept", slice(None))
+        self.panel = panel = panel.take_rows(self.kept) if "kept" in pilot.details else panel
         self.scale = float(np.sqrt(pilot.scale))
         outlyingness = pilot.details.get("outlyingness")
         self.hbr = None if outlyingness is None else HighBreakdownPairs(outlyingness)
@@ -143,13 +153,16 @@ class _Problem:
         self.weights = weights / weights.mean()
         self.uneven = self.weights if np.ptp(weights) > 0 else None
 
+    def on_all_rows(self, equation: Equation) -> Equation:
+        return equation if self.panel is self._whole else equation.on_all_rows(self._whole, self.kept)
+
     def whitened(self, coef: Array) -> tuple[Frame, Array]:
         panel, structure = self.panel, self.pilot.structure
         mean, slope = self.solver.law.mean(panel, coef)
-        precision = self.scale / self.pilot.spread
+        precision = self.scale / self.pilot.spread[self.kept]
         design = structure._whiten(panel, by_row(slope * precision, panel.predictor.jacobian(coef)))
         return Frame(design, self.weights), structure._whiten(
-            panel, (self.pilot.details["endog"] - mean) * precision
+            panel, (self.pilot.details["endog"][self.kept] - mean) * precision
         )
 
     def minimize(self, coef: Array) -> tuple[Array, Frame, Array, bool]:

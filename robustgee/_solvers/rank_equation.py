@@ -103,6 +103,10 @@ def linearize(
             weights * pairs.in_given_order(neighbours),
         )
 
+    if not median:
+        # A shift moves both members of each pair, so the total changes twice as fast as the bread says.
+        signs -= weights @ signs / (2 * n_rows)
+
     pooled = np.diag(np.append(np.full(n_slopes, n_rows / slope_tau), n_rows / level_tau))
     bread = pooled.copy()
     # A tenth of the pooled slope keeps the bread invertible when a sparse category has no close pairs.

@@ -50,6 +50,15 @@ class Equation:
         turned = vectors.T @ root.T @ self.bread @ root @ vectors
         return back.T @ (turned * trust(variances, len(self.subject_scores))) @ back
 
+    def on_all_rows(self, panel: Panel, kept: Array) -> "Equation":
+        """From an equation for the kept rows to one for the panel, in which the others count for nothing."""
+        design, scores = (
+            np.zeros((panel.n_rows, len(self.bread))),
+            np.zeros((panel.n_subjects, len(self.bread))),
+        )
+        design[kept], scores[np.unique(panel.subject[kept])] = self.design, self.subject_scores
+        return replace(self, design=design, subject_scores=scores)
+
     def model_based(self) -> "Equation":
         """The equation that ``naive`` belongs to, with all subjects' scores as one."""
         total, bread = self.pooled or (self.subject_scores.sum(axis=0), self.bread)

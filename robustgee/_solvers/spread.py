@@ -19,8 +19,8 @@ _CLIPPED_SQUARE = float(
 )
 
 TIED = (
-    "So many responses are tied that the median absolute residual understates their spread. The scale was "
-    "held at a floor set by the other values, and the fit describes the tied majority. A count or binomial "
+    "So many responses are tied that the median absolute residual says little about their spread. The scale is "
+    "kept above a floor set by the other values, and the fit describes the tied majority. A count or binomial "
     "family, or norm='least_squares', may suit these data better."
 )
 
@@ -33,19 +33,28 @@ def _least(values: Array | float) -> float:
 class Limits:
     """What the response itself says about how small a scale can be.
 
-    ``rounding`` is the error of a residual in floating point. ``floor`` is positive only where one
-    value takes a quarter of the rows, since the scale could then collapse onto the ties.
+    ``rounding`` is the error of a residual in floating point. ``floor`` is positive only where ties
+    are so heavy that the scale could collapse onto them.
     """
 
     rounding: float
-    floor: float
+    floor: float = 0.0
+    mostly_tied: bool = False
 
     @classmethod
     def of(cls, panel: Panel) -> "Limits":
-        size = np.abs(panel.endog)
-        typical = median(size) or median(size[size > 0] if size.any() else size)
-        tied = panel.tie_counts.max() > max(panel.n_rows / 4, 1)
-        return cls(_EPSILON * typical, typical_deviation(panel.endog) / 4 if tied else 0.0)
+        size, shares = np.abs(panel.endog), panel.tie_counts / panel.n_rows
+        rounding = _EPSILON * (median(size) or median(size[size > 0] if size.any() else size))
+        if shares @ (shares - 1 / panel.n_rows) < 0.05:
+            return cls(rounding)
+        floor = typical_deviation(panel.endog) / 4
+        if shares.max() > 0.45:
+            return cls(rounding, floor, bool(shares.max() > 0.5))
+        # A rating scale cannot show a spread much finer than its own steps.
+        return cls(rounding, min(floor, median(np.diff(np.unique(panel.endog))) / 3))
+
+    def cautions(self, spread: Array | float) -> list[str]:
+        return [TIED] if self.mostly_tied or _least(spread) <= self.floor * (1 + 1e-6) else []
 
     def check(self, spread: Array | float) -> None:
         if not _least(spread) > 300 * self.rounding:

@@ -57,7 +57,7 @@ class PublishedTrimmedSolver(TrimmedSolver):
         fit = self._step.solve(panel, start)
         n_kept = max(round(self.keep * panel.n_rows), len(fit.coef) + 1)
         visited: set[bytes] = set()
-        for n_iter in range(1, self.maxiter + 1):
+        while len(visited) < self.maxiter:
             mean = self.law.mean(panel, fit.coef)[0]
             sizes = np.abs(panel.endog - mean)
             # Rows tied at the cut are all kept, so that their order cannot matter.
@@ -66,7 +66,7 @@ class PublishedTrimmedSolver(TrimmedSolver):
                 break
             visited.add(closest.tobytes())
             kept = closest
-            part, subjects = panel.take_rows(kept)
+            part = panel.take_rows(kept)
             try:
                 fit = self._step.solve(part, fit.coef)
             except FitError as error:
@@ -81,18 +81,11 @@ class PublishedTrimmedSolver(TrimmedSolver):
             mean=mean,
             spread=np.broadcast_to(self.law.spread(mean, fit.scale), panel.n_rows),
             weights=kept.astype(float),
-            equation=_on_all_rows(panel, fit.equation, kept, subjects),
-            converged=fit.converged and n_iter < self.maxiter,
-            n_iter=n_iter,
+            equation=fit.equation.on_all_rows(panel, kept),
+            converged=fit.converged and len(visited) < self.maxiter,
+            n_iter=len(visited),
         )
 
     def evaluate(self, panel: Panel, coef: Array, like: Solution) -> Equation:
-        part, subjects = panel.take_rows(like.weights > 0)
-        return _on_all_rows(panel, self._step.evaluate(part, coef, like), like.weights > 0, subjects)
-
-
-def _on_all_rows(panel: Panel, equation: Equation, kept: Array, subjects: Array) -> Equation:
-    n_coef = len(equation.bread)
-    design, scores = np.zeros((panel.n_rows, n_coef)), np.zeros((panel.n_subjects, n_coef))
-    design[kept], scores[subjects] = equation.design, equation.subject_scores
-    return replace(equation, design=design, subject_scores=scores)
+        kept = like.weights > 0
+        return self._step.evaluate(panel.take_rows(kept), coef, like).on_all_rows(panel, kept)

@@ -68,7 +68,7 @@ class TwoStageSolver(Solver):
             weights = leverage_weights(exog[rows][:, continuous_columns(exog[rows])]) ** 0.75
             weights *= 1 if panel.weights is None else panel.weights[rows]
             predictor = Predictor(basis, None, np.zeros(basis.shape[1]), np.eye(basis.shape[1]))
-            part = replace(panel.take_rows(rows)[0], endog=endog[rows], predictor=predictor, weights=weights)
+            part = replace(panel.take_rows(rows), endog=endog[rows], predictor=predictor, weights=weights)
             fit = MSolver(_HUBER, self.law, Independence()).solve(part)
             stage.residuals[seen, visit] = part.endog - fit.mean
             padded = np.zeros((2, panel.n_subjects, basis.shape[1]))

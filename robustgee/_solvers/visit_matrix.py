@@ -7,7 +7,7 @@ import numpy as np
 from robustgee._data.panel import Panel
 from robustgee._numerics.fixed_point import Root
 from robustgee._solvers.solution import Equation, Solution
-from robustgee._solvers.spread import TIED, Limits, robust_spread
+from robustgee._solvers.spread import Limits, robust_spread
 from robustgee._typing import Array
 from robustgee.cov_struct import Cholesky
 
@@ -28,7 +28,7 @@ def matrix_solution(
     scale = float(variances.mean())
     structure = Cholesky(details["covariance"] / scale)
     spread = np.sqrt(variances)[panel.grid.column]
-    cautions = (TIED,) if spread.min() <= Limits.of(panel).floor * (1 + 1e-6) else ()
+    cautions = tuple(Limits.of(panel).cautions(spread))
     mean = panel.predictor.value(coef)
     return Solution(
         coef,
