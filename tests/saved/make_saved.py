@@ -1,0 +1,31 @@
+"""Writes one saved fit per estimator in the current format. Never rewrite the files of a released format."""
+
+import json
+from pathlib import Path
+
+import robustgee as rg
+import robustgee.formula.api as smf
+from robustgee._results.saving import FORMAT
+
+OPTIONS = {
+    "robust_gee": {"cov_struct": "exchangeable"},
+    "rank_gee": {"cov_struct": "ar1"},
+    "trimmed_gee": {"cov_struct": "stationary", "family": "gamma"},
+    "el_gee": {},
+    "growth_curve": {},
+}
+folder = Path(__file__).with_name(f"format_{FORMAT}")
+folder.mkdir()
+recorded = {}
+for name, options in OPTIONS.items():
+    results = getattr(smf, name)(
+        "distance ~ age * C(male)", "subject", rg.datasets.load_dental(), time="age", **options
+    ).fit()
+    results.save(folder / f"{name}.pickle")
+    recorded[name] = {
+        "table": results.summary_frame().to_numpy().tolist(),
+        "weights": results.robust_weights.tolist(),
+        "naive": results.standard_errors("naive").tolist(),
+        "prediction": results.predict({"age": [9], "male": [1]}).tolist(),
+    }
+(folder / "recorded.json").write_text(json.dumps(recorded))

@@ -1,0 +1,62 @@
+"""Data and helpers that the tests share."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import robustgee as rg
+import robustgee.formula.api as smf
+
+HERE = Path(__file__).parent
+ESTIMATORS = ["robust_gee", "rank_gee", "trimmed_gee", "el_gee", "growth_curve"]
+FORMULA = "y ~ t * group + x"
+TERMS = " ~ arm + t + x"
+
+
+def reference(name="reference"):
+    return json.loads((HERE / "reference" / f"{name}.json").read_text())
+
+
+def unbalanced():
+    return pd.read_csv(HERE / "reference" / "unbalanced.csv")
+
+
+def published(name):
+    """A data set that may not be redistributed."""
+    folder = Path(os.environ.get("ROBUSTGEE_DATA", HERE.parent.parent / "shared" / "data"))
+    if not (folder / f"{name}.csv").exists():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            f"{name}.csv is not in {folder}; set ROBUSTGEE_DATA"
+        )
+    return pd.read_csv(folder / f"{name}.csv")
+
+
+def study(**options):
+    """60 subjects at 4 visits, with some outliers and dropout."""
+    return rg.datasets.simulate(
+        **{"n_subjects": 60, "n_visits": 4, "outliers": 0.03, "dropout": 0.15, "seed": 7} | options
+    )
+
+
+def model(estimator, data, formula=FORMULA, groups="subject", **options):
+    """AR(1) in time, for the estimators that take a structure. Formulas see this module's names."""
+    defaults = {"time": "t"} | ({} if estimator in ("el_gee", "growth_curve") else {"cov_struct": "ar1"})
+    return getattr(smf, estimator)(formula, groups, data, **defaults | options)
+
+
+def fit(estimator, data, formula=FORMULA, groups="subject", **options):
+    return model(estimator, data, formula, groups, **options).fit()
+
+
+def assert_same(found, expected, tolerance=1e-6):
+    """The same estimates, to a small part of a standard error, and the same inference."""
+    errors = np.asarray(expected.bse)
+    np.testing.assert_allclose(
+        np.asarray(found.params) / errors, np.asarray(expected.params) / errors, rtol=0, atol=10 * tolerance
+    )
+    np.testing.assert_allclose(found.bse, errors, rtol=10 * tolerance)
+    np.testing.assert_allclose(found.df_inference, expected.df_inference, rtol=10 * tolerance)
