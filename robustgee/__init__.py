@@ -10,6 +10,7 @@ from robustgee._models.rank import RankGEE
 from robustgee._models.robust import RobustGEE
 from robustgee._models.trimmed import TrimmedGEE
 from robustgee._results.compare import compare
+from robustgee._results.influence import Influence
 from robustgee._results.results import RobustGEEResults
 from robustgee._results.special import EmpiricalLikelihoodResults, GrowthCurveResults, RankGEEResults
 
@@ -22,6 +23,7 @@ __all__ = [
     "FitError",
     "GrowthCurveResults",
     "HypothesisTest",
+    "Influence",
     "MichaelisMenten",
     "NonlinearMean",
     "RankGEE",

@@ -29,9 +29,7 @@ def published(name):
     """A data set that may not be redistributed."""
     folder = Path(os.environ.get("ROBUSTGEE_DATA", HERE.parent.parent / "shared" / "data"))
     if not (folder / f"{name}.csv").exists():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(
-            f"{name}.csv is not in {folder}; set ROBUSTGEE_DATA"
-        )
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name}.csv is not in {folder}; set ROBUSTGEE_DATA")
     return pd.read_csv(folder / f"{name}.csv")
 
 

@@ -22,11 +22,7 @@ def plain(column: pd.Series) -> pd.Series:
         values = column if isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype) else column.astype(object)
         if values.dtype.kind in "mM":
             return values
-        return (
-            pd.to_timedelta(values)
-            if column.dtype.kind == "m" or kind == "timedelta"
-            else pd.to_datetime(values)
-        )
+        return pd.to_timedelta(values) if column.dtype.kind == "m" or kind == "timedelta" else pd.to_datetime(values)
     if kind == "boolean":
         return column.astype(bool)
     if kind == "integer" and (column.empty or max(abs(int(column.min())), int(column.max())) < 2**63):
@@ -69,9 +65,7 @@ def numbers(column: pd.Series) -> Array:
     if column.dtype.kind in "mM":
         raise ValueError(f"{column.name!r} holds dates or durations. Convert it to a number, such as days.")
     values = np.array(column, dtype=float)
-    require(
-        np.isfinite(values), column, "must be finite", "Correct the value, or set it to NaN to drop the row."
-    )
+    require(np.isfinite(values), column, "must be finite", "Correct the value, or set it to NaN to drop the row.")
     return values
 
 
@@ -102,18 +96,12 @@ def subjects(column: pd.Series) -> tuple[Array, pd.Index]:
         codes, labels = pd.factorize(column)
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.astype(labels.categories.dtype)
-    return codes, labels.set_names(column.name) if labels.nlevels == 1 else labels.to_flat_index().rename(
-        column.name
-    )
+    return codes, labels.set_names(column.name) if labels.nlevels == 1 else labels.to_flat_index().rename(column.name)
 
 
 def visits(column: pd.Series) -> tuple[Array, Array, pd.Index]:
     """Each row's visit number, the distinct times as numbers, and their labels. Dates count in days."""
-    if (
-        is_categorical(column)
-        and column.cat.ordered
-        and types.infer_dtype(column.cat.categories) not in _NUMBERS
-    ):
+    if is_categorical(column) and column.cat.ordered and types.infer_dtype(column.cat.categories) not in _NUMBERS:
         used, codes = np.unique(column.cat.codes, return_inverse=True)
         return codes, used.astype(float), column.cat.categories[used].rename(column.name)
     column = plain(column.astype(object) if is_categorical(column) else column)

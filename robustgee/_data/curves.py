@@ -38,9 +38,7 @@ class NonlinearMean:
         if not callable(func) or not (jac is None or callable(jac)):
             raise TypeError("func and jac must be functions of (params, exog).")
         if not isinstance(start, Mapping) or not start or not np.isfinite(list(start.values())).all():
-            raise ValueError(
-                "start must be a dict of named, finite starting values, like {'top': 10, 'rate': 0.5}."
-            )
+            raise ValueError("start must be a dict of named, finite starting values, like {'top': 10, 'rate': 0.5}.")
         self.func, self.start, self.jac = func, dict(start), jac
 
     @property
@@ -127,13 +125,9 @@ class _ReadyMade(NonlinearMean):
         def fit(params: Array) -> tuple[float, Array]:
             shape = np.maximum(self._shape(params, x), 1e-100)
             height = median(target / shape, shape)
-            return np.sort(np.abs(target - height * shape))[: len(x) * 4 // 5 + 1].sum(), np.append(
-                height, params
-            )
+            return np.sort(np.abs(target - height * shape))[: len(x) * 4 // 5 + 1].sum(), np.append(height, params)
 
-        return min(
-            map(fit, self._grid(np.geomspace(x.min() / 3, 3 * x.max(), 12))), key=lambda found: found[0]
-        )[1]
+        return min(map(fit, self._grid(np.geomspace(x.min() / 3, 3 * x.max(), 12))), key=lambda found: found[0])[1]
 
 
 class MichaelisMenten(_ReadyMade):

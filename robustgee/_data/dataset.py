@@ -95,8 +95,7 @@ def from_formula(
             **{name: _term_column(_take(column, rows), formula) for name, column in used.items()}
         )
         names = outside | {
-            name: table.iloc[rows] if hasattr(table, "iloc") else table[rows]
-            for name, table in tables.items()
+            name: table.iloc[rows] if hasattr(table, "iloc") else table[rows] for name, table in tables.items()
         }
         endog = _evaluate_response(left, clean, names)
         design, exog, exog_names = Design.build(formula, clean, names)
@@ -108,13 +107,9 @@ def from_formula(
             *(column for _, column in pd.DataFrame(exog, clean.index, exog_names).items()),
         ]
         rows = rows[complete_rows(terms, np.arange(len(rows)), missing)]
-    dataset = _assemble(
-        endog, exog, exog_names, {role: _take(column, rows) for role, column in arguments.items()}
-    )
+    dataset = _assemble(endog, exog, exog_names, {role: _take(column, rows) for role, column in arguments.items()})
     n_missing = len(positions) - len(rows) - n_weightless
-    return replace(
-        dataset, n_missing=n_missing, n_weightless=n_weightless, sources=sources, design=design, frame=clean
-    )
+    return replace(dataset, n_missing=n_missing, n_weightless=n_weightless, sources=sources, design=design, frame=clean)
 
 
 def from_arrays(endog: Any, exog: Any, per_row: dict[str, Any], missing: str) -> Dataset:
@@ -124,29 +119,21 @@ def from_arrays(endog: Any, exog: Any, per_row: dict[str, Any], missing: str) ->
     indexed = [values.index for values in (endog, exog) if isinstance(values, pd.Series | pd.DataFrame)]
     index = indexed[0] if indexed else pd.RangeIndex(len(endog))
     responses, covariates = (_split(values, index, role) for values, role in ((endog, "y"), (exog, "x")))
-    arguments = {
-        role: align(value, index, role, bool(indexed)) for role, value in per_row.items() if value is not None
-    }
+    arguments = {role: align(value, index, role, bool(indexed)) for role, value in per_row.items() if value is not None}
     rows, n_weightless = _usable(responses + covariates, arguments, np.arange(len(index)), missing)
     matrix = np.column_stack([columns.numbers(_take(column, rows)) for column in covariates])
     names = [str(column.name) for column in covariates]
     if not isinstance(exog, pd.Series | pd.DataFrame):
         constant = (matrix == 1).all(axis=0)
         names = [
-            "const" if is_one else f"x{number}"
-            for is_one, number in zip(constant, np.cumsum(~constant), strict=True)
+            "const" if is_one else f"x{number}" for is_one, number in zip(constant, np.cumsum(~constant), strict=True)
         ]
     table = pd.concat([_take(column, rows).reset_index(drop=True) for column in responses], axis=1).set_axis(
         index[rows]
     )
-    dataset = _assemble(
-        table, matrix, names, {role: _take(column, rows) for role, column in arguments.items()}
-    )
+    dataset = _assemble(table, matrix, names, {role: _take(column, rows) for role, column in arguments.items()})
     return replace(
-        dataset,
-        labelled=bool(indexed),
-        n_missing=len(index) - len(rows) - n_weightless,
-        n_weightless=n_weightless,
+        dataset, labelled=bool(indexed), n_missing=len(index) - len(rows) - n_weightless, n_weightless=n_weightless
     )
 
 
@@ -155,10 +142,7 @@ def _split(values: Any, index: pd.Index, role: str) -> list[pd.Series]:
         return [align(column, index, str(name)) for name, column in values.items()]
     if np.ndim(values) == 2:
         table = np.asanyarray(values).T
-        return [
-            align(column, index, role + str(number + 1) * (len(table) > 1))
-            for number, column in enumerate(table)
-        ]
+        return [align(column, index, role + str(number + 1) * (len(table) > 1)) for number, column in enumerate(table)]
     return [align(values, index, role)]
 
 
@@ -166,25 +150,21 @@ def _take(values: Any, rows: Array) -> Any:
     return values if len(rows) == len(values) and (rows[1:] > rows[:-1]).all() else values.iloc[rows]
 
 
-def _frame(
-    data: Any, names: list[str], per_row: dict[str, Any], scope: Mapping[str, Any]
-) -> tuple[pd.DataFrame, bool]:
+def _frame(data: Any, names: list[str], per_row: dict[str, Any], scope: Mapping[str, Any]) -> tuple[pd.DataFrame, bool]:
     """The data, or the caller's own variables; and whether the index is the caller's and so means something."""
     if data is not None:
         frame = as_frame(data)
         return frame, frame is data or (
             isinstance(data, Mapping) and any(isinstance(v, pd.Series) for v in data.values())
         )
-    groups = scope.get(per_row["groups"]) if isinstance(per_row["groups"], str) else per_row["groups"]
+    groups: Any = scope.get(per_row["groups"]) if isinstance(per_row["groups"], str) else per_row["groups"]
     if np.ndim(groups) == 0:
         raise ValueError("With no data, groups must be an array, or the name of one in the calling scope.")
     found = {name: scope[name] for name in names if name in scope}
     series = [value for value in (*found.values(), groups) if isinstance(value, pd.Series)]
     index = series[0].index if series else pd.RangeIndex(len(groups))
     vectors = {
-        name: align(value, index, name).array
-        for name, value in found.items()
-        if _dimensions(value, len(index)) == 1
+        name: align(value, index, name).array for name, value in found.items() if _dimensions(value, len(index)) == 1
     }
     return pd.DataFrame(vectors, index=index), bool(series)
 
@@ -193,10 +173,7 @@ def _dimensions(value: Any, n_rows: int) -> int:
     """1 or 2 for a vector or table that has a value for each row, and 0 for anything else."""
     if isinstance(value, pd.Series):
         return int(len(value) >= n_rows)
-    if (
-        not isinstance(value, np.ndarray | pd.DataFrame | pd.Index | pd.Categorical | list)
-        or np.ndim(value) == 0
-    ):
+    if not isinstance(value, np.ndarray | pd.DataFrame | pd.Index | pd.Categorical | list) or np.ndim(value) == 0:
         return 0
     return np.ndim(value) * (len(value) == n_rows)
 
@@ -232,9 +209,7 @@ def _usable(
         return rows, 0
     column = _take(arguments["weights"], rows)
     weights = columns.numbers(column)
-    columns.require(
-        weights >= 0, column, "must not be negative", "Correct the weight, or use 0 to leave the row out."
-    )
+    columns.require(weights >= 0, column, "must not be negative", "Correct the weight, or use 0 to leave the row out.")
     if not weights.any():
         raise ValueError(f"No rows are left: {column.name!r} is 0 in all {len(rows)}.")
     return rows[weights > 0], int((weights == 0).sum())
@@ -256,7 +231,8 @@ def _term_column(column: pd.Series, formula: str) -> Any:
         levels = pd.Series(column.cat.categories.astype(str))
         if len(levels) > 5 and levels.str.fullmatch(r"\s*[-+]?[\d.,]+\s*").mean() > 0.6:
             warn(
-                f"{name!r} holds numbers stored as text, such as {levels[0]!r}, and is fitted as {len(levels)} categories. "
+                f"{name!r} holds numbers stored as text, such as {levels[0]!r}, and is fitted as "
+                f"{len(levels)} categories. "
                 f"Convert it with pandas.to_numeric, or write C({name}) if categories are meant."
             )
     return column.array
@@ -265,12 +241,7 @@ def _term_column(column: pd.Series, formula: str) -> Any:
 def _evaluate_response(left: str, frame: pd.DataFrame, scope: dict[str, Any]) -> pd.DataFrame:
     """One column, or successes and failures."""
     names = [name for name in variables(left) if name in frame.columns]
-    if len(names) == 1 and left.strip() in (
-        names[0],
-        f"Q({names[0]!r})",
-        f'Q("{names[0]}")',
-        f"`{names[0]}`",
-    ):
+    if len(names) == 1 and left.strip() in (names[0], f"Q({names[0]!r})", f'Q("{names[0]}")', f"`{names[0]}`"):
         return frame[names].set_axis([left.strip() if left.strip()[0] != "`" else names[0]], axis=1)
     if not any(mark in left for mark in ("=", "isin", "C(", ".map", ".str", ".cat", "astype")):
         for name in names:
@@ -279,42 +250,35 @@ def _evaluate_response(left: str, frame: pd.DataFrame, scope: dict[str, Any]) ->
     matrix, column_names, _ = evaluate("0 + " + left, frame, scope, current_engine())
     if len(matrix) != len(frame):
         raise ValueError(f"The response {left.strip()!r} has {len(matrix)} rows and the data {len(frame)}.")
-    if len(column_names) == 2 and all(
-        name.startswith(f"{column_names[0].rpartition('[')[0]}[") for name in column_names
+    # Two levels of one factor come out as "name[a]" and "name[b]"; the columns of an array as "name[0]" and "name[1]".
+    stems = {name.rpartition("[")[0] for name in column_names}
+    if (
+        len(column_names) == 2
+        and len(stems - {""}) == 1 == len(stems)
+        and ("C(" in left or not column_names[1].endswith("[1]"))
     ):
-        if not column_names[1].endswith("[1]") or "C(" in left:
-            matrix, column_names = matrix[:, 1:], [left.strip()]
+        matrix, column_names = matrix[:, 1:], [left.strip()]
     return pd.DataFrame(matrix, frame.index, column_names)
 
 
-def _assemble(
-    endog: pd.DataFrame, exog: Array, exog_names: list[str], arguments: dict[str, pd.Series]
-) -> Dataset:
+def _assemble(endog: pd.DataFrame, exog: Array, exog_names: list[str], arguments: dict[str, pd.Series]) -> Dataset:
     index, parts = endog.index, [column for _, column in endog.items()]
     if len(parts) > 2:
-        raise ValueError(
-            f"The response has {len(parts)} columns. Give one, or successes and failures for a binomial."
-        )
+        raise ValueError(f"The response has {len(parts)} columns. Give one, or successes and failures for a binomial.")
     response, level = columns.response(parts[0])
     trials = None
     if len(parts) == 2:
         for part in parts:
             counts = columns.numbers(part)
-            columns.require(
-                (counts >= 0) & (counts == np.rint(counts)), part, "must be a count", "Correct the value."
-            )
+            columns.require((counts >= 0) & (counts == np.rint(counts)), part, "must be a count", "Correct the value.")
         trials = response + counts
-        columns.require(
-            trials > 0, parts[1], "must leave at least one trial", "Drop the rows with no trials."
-        )
+        columns.require(trials > 0, parts[1], "must leave at least one trial", "Drop the rows with no trials.")
         response = response / trials
     if not np.isfinite(exog).all():
         worst = int(np.argmin(np.isfinite(exog).all(axis=0)))
         columns.numbers(pd.Series(exog[:, worst], index, name=exog_names[worst]))
     numbers = {
-        role: columns.numbers(arguments[role])
-        for role in ("offset", "exposure", "weights")
-        if role in arguments
+        role: columns.numbers(arguments[role]) for role in ("offset", "exposure", "weights") if role in arguments
     }
     if "exposure" in numbers:
         columns.require(

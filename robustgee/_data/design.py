@@ -57,9 +57,7 @@ def current_engine() -> str:
     return getattr(getattr(statsmodels.formula, "options", None), "formula_engine", "patsy")
 
 
-def evaluate(
-    side: Any, frame: pd.DataFrame, scope: Mapping[str, Any], engine: str
-) -> tuple[Array, list[str], Any]:
+def evaluate(side: Any, frame: pd.DataFrame, scope: Mapping[str, Any], engine: str) -> tuple[Array, list[str], Any]:
     """The matrix, column names and reusable specification for one side of a formula, or for a specification."""
     try:
         with np.errstate(all="ignore"):
@@ -71,9 +69,7 @@ def evaluate(
 
             frame = frame.reset_index(drop=True)
             if isinstance(side, str):
-                matrix = FormulaManager("formulaic").get_matrices(
-                    side, frame, eval_env=dict(scope), na_action="ignore"
-                )
+                matrix = FormulaManager("formulaic").get_matrices(side, frame, eval_env=dict(scope), na_action="ignore")
             else:
                 matrix = side.get_model_matrix(frame, context=dict(scope))
             return np.array(matrix, dtype=float, order="C"), list(matrix.columns), matrix.model_spec
@@ -105,9 +101,7 @@ class Design:
     factors: dict[str, tuple[list[str], Array]] = field(default_factory=dict)
 
     @classmethod
-    def build(
-        cls, formula: str, frame: pd.DataFrame, scope: dict[str, Any]
-    ) -> tuple["Design", Array, list[str]]:
+    def build(cls, formula: str, frame: pd.DataFrame, scope: dict[str, Any]) -> tuple["Design", Array, list[str]]:
         engine, side = current_engine(), formula.partition("~")[2]
         matrix, names, spec = evaluate(side, frame, scope, engine)
         if len(matrix) != len(frame):
@@ -126,14 +120,10 @@ class Design:
     def spec(self) -> Any:
         """Formula engines cannot save their specifications, so a loaded design learns its own again."""
         wanted, seen = variables(self.formula, called=True), caller_scope()
-        self.scope = {
-            name: seen[name] for name in wanted if name in seen and name not in self.frame
-        } | self.scope
+        self.scope = {name: seen[name] for name in wanted if name in seen and name not in self.frame} | self.scope
         self.engine = self.engine if hasattr(statsmodels.formula, "options") else "patsy"
         matrix, _, spec = evaluate(self.formula.partition("~")[2], self.frame, self.scope, self.engine)
-        if matrix[:20].shape != self.check.shape or not np.allclose(
-            matrix[:20], self.check, rtol=1e-9, atol=0
-        ):
+        if matrix[:20].shape != self.check.shape or not np.allclose(matrix[:20], self.check, rtol=1e-9, atol=0):
             raise ValueError(
                 f"The formula {self.formula!r} no longer gives the columns that were fitted. Restore the functions "
                 "and variables that it uses, or pass a design matrix with transform=False."
@@ -144,15 +134,12 @@ class Design:
         """The design matrix for new data, with NaN in incomplete rows, and those data as a frame."""
         given = data.to_frame() if isinstance(data, pd.Series) and data.name in self.frame.columns else data
         given = as_frame(given.to_frame().T if isinstance(given, pd.Series) else given)
-        found = {
-            name: column_of(given, name, "The formula").reset_index(drop=True) for name in self.frame.columns
-        }
+        found = {name: column_of(given, name, "The formula").reset_index(drop=True) for name in self.frame.columns}
         complete = np.ones(len(given), dtype=bool)
         for name in found.keys() - missing_handled(self.formula):
             complete &= found[name].notna().to_numpy()
         frame = pd.DataFrame(
-            {name: self._conform(column[complete]) for name, column in found.items()},
-            index=np.flatnonzero(complete),
+            {name: self._conform(column[complete]) for name, column in found.items()}, index=np.flatnonzero(complete)
         )
         matrix = np.full((len(given), self.check.shape[1]), np.nan)
         if complete.any():
@@ -169,9 +156,7 @@ class Design:
                 column.astype(fitted.dtype)
                 if fitted.dtype == bool and column.isin([0, 1]).all()
                 else (
-                    pd.Series(columns.numbers(column), index=column.index)
-                    if columns.is_categorical(column)
-                    else column
+                    pd.Series(columns.numbers(column), index=column.index) if columns.is_categorical(column) else column
                 )
             )
         known = column.isin(fitted.cat.categories).to_numpy()

@@ -51,6 +51,11 @@ class Panel:
         return self.visit_times[self.visit]
 
     @cached_property
+    def relative_weights(self) -> Array:
+        """The case weights, scaled to a mean of 1."""
+        return np.ones(self.n_rows) if self.weights is None else self.weights / self.weights.mean()
+
+    @cached_property
     def gaps(self) -> Gaps:
         return Gaps(self.time, self.bounds)
 
@@ -94,9 +99,7 @@ class Panel:
         """The given subjects. One that is listed twice becomes two subjects."""
         sizes = self.sizes[subjects]
         bounds = np.concatenate([[0], np.cumsum(sizes)])
-        return self._take(
-            np.repeat(self.bounds[subjects] - bounds[:-1], sizes) + np.arange(bounds[-1]), bounds
-        )
+        return self._take(np.repeat(self.bounds[subjects] - bounds[:-1], sizes) + np.arange(bounds[-1]), bounds)
 
     def take_rows(self, mask: Array) -> "Panel":
         """The masked rows. A subject that has none drops out."""

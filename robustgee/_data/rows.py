@@ -25,9 +25,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     elif getattr(getattr(data, "dtype", None), "names", None):
         frame = pd.DataFrame(data)
     else:
-        raise TypeError(
-            f"data must be a pandas or Polars DataFrame or a dict of columns, not {type(data).__name__}."
-        )
+        raise TypeError(f"data must be a pandas or Polars DataFrame or a dict of columns, not {type(data).__name__}.")
     return frame
 
 
@@ -36,15 +34,11 @@ def column_of(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
     if name in frame.columns:
         column = frame[name]
         if column.ndim > 1:
-            raise ValueError(
-                f"The data have more than one column named {name!r}. Rename or drop the extra ones."
-            )
+            raise ValueError(f"The data have more than one column named {name!r}. Rename or drop the extra ones.")
         return column
     if name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), index=frame.index, name=name)
-    raise ValueError(
-        f"{role} names {name!r}, which is not a column of the data. {suggest(name, frame.columns)}"
-    )
+    raise ValueError(f"{role} names {name!r}, which is not a column of the data. {suggest(name, frame.columns)}")
 
 
 def align(values: Any, index: pd.Index, role: str, by_label: bool = True) -> pd.Series:
@@ -90,9 +84,7 @@ def subset_positions(subset: Any, index: pd.Index, by_label: bool) -> Array:
         )
         == "boolean"
     ):
-        return np.flatnonzero(
-            align(subset, index, "subset", by_label).astype("boolean").to_numpy(bool, na_value=False)
-        )
+        return np.flatnonzero(align(subset, index, "subset", by_label).astype("boolean").to_numpy(bool, na_value=False))
     wanted = pd.Index(subset if isinstance(subset, pd.Index) else list(subset))
     if wanted.nlevels < index.nlevels:
         index = index.get_level_values(0)
@@ -110,22 +102,15 @@ def complete_rows(columns: list[pd.Series], positions: Array, missing: str) -> A
     complete = np.ones(len(positions), dtype=bool)
     for column in columns:
         absent = column.isna().to_numpy()
-        if (
-            isinstance(column.dtype, pd.ArrowDtype | pd.Float32Dtype | pd.Float64Dtype)
-            and column.dtype.kind == "f"
-        ):
+        if isinstance(column.dtype, pd.ArrowDtype | pd.Float32Dtype | pd.Float64Dtype) and column.dtype.kind == "f":
             absent = np.isnan(column.to_numpy(float, na_value=np.nan))
         absent = absent[positions]
         if missing != "drop" and absent.any():
             row = label(column.index, positions[absent.argmax()])
-            raise ValueError(
-                f"{column.name!r} is missing in row {row}. Use missing='drop' to leave such rows out."
-            )
+            raise ValueError(f"{column.name!r} is missing in row {row}. Use missing='drop' to leave such rows out.")
         if len(absent) and absent.all():
             raise ValueError(f"No rows are left: {column.name!r} is missing in all {len(absent)}.")
         complete &= ~absent
     if not complete.any():
-        raise ValueError(
-            f"No rows are left: the data and subset give {len(positions)}, and 0 of them are complete."
-        )
+        raise ValueError(f"No rows are left: the data and subset give {len(positions)}, and 0 of them are complete.")
     return positions[complete]

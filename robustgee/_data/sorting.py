@@ -22,9 +22,7 @@ def in_order(values: Array | None, order: Array) -> Array | None:
 def build_panel(dataset: Dataset, order: Array, predictor: Predictor) -> Panel:
     bounds = np.concatenate([[0], np.cumsum(np.bincount(dataset.subject))])
     weights, trials = in_order(dataset.weights, order), in_order(dataset.trials, order)
-    return Panel(
-        dataset.endog[order], predictor, bounds, dataset.visit[order], dataset.visit_times, weights, trials
-    )
+    return Panel(dataset.endog[order], predictor, bounds, dataset.visit[order], dataset.visit_times, weights, trials)
 
 
 def linear_predictor(dataset: Dataset, order: Array) -> Predictor:
@@ -33,9 +31,7 @@ def linear_predictor(dataset: Dataset, order: Array) -> Predictor:
     if collinear:
         *others, last = (dataset.exog_names[column] for column in collinear)
         cause = f"is a combination of {listing(others, 10)}" if others else "is zero in every row used"
-        raise ValueError(
-            f"The columns are collinear: {last!r} {cause}. Remove one of the terms, or merge categories."
-        )
+        raise ValueError(f"The columns are collinear: {last!r} {cause}. Remove one of the terms, or merge categories.")
     return Predictor(exog, in_order(dataset.total_offset, order), np.zeros(len(basis)), basis)
 
 
@@ -59,7 +55,8 @@ def check_distinct_times(dataset: Dataset, panel: Panel, why: str) -> None:
     if len(repeated):
         row = repeated[0]
         raise ValueError(
-            f"Subject {label(dataset.subject_labels, panel.subject[row])} has two rows at {dataset.visit_labels.name} = "
+            f"Subject {label(dataset.subject_labels, panel.subject[row])} has two rows at "
+            f"{dataset.visit_labels.name} = "
             f"{dataset.visit_labels[panel.visit[row]]}, but {why} needs one row per visit. Remove or average the "
             "repeats, or use robust_gee with cov_struct='exchangeable'."
         )

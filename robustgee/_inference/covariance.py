@@ -61,18 +61,14 @@ def bread_for(name: str, equation: Equation) -> Array:
     return equation.bread if name in LARGE_SAMPLE else equation.steady_bread()
 
 
-def covariance(
-    name: str, panel: Panel, equation: Equation, leverage: Leverage, naive_df: float = np.inf
-) -> Covariance:
+def covariance(name: str, panel: Panel, equation: Equation, leverage: Leverage, naive_df: float = np.inf) -> Covariance:
     """Any of the covariances that need no refit."""
     if name == "naive":
         return Covariance(name, (equation.naive + equation.naive.T) / 2, df=naive_df)
     matrix = gram(influences(name, panel, equation, leverage))
     if name == "morel_bokossa_neerchal":
         matrix = _morel(matrix, panel, equation)
-    return Covariance(
-        name, matrix, None if name in LARGE_SAMPLE else leverage, df_share=df_share(name, equation)
-    )
+    return Covariance(name, matrix, None if name in LARGE_SAMPLE else leverage, df_share=df_share(name, equation))
 
 
 def df_share(name: str, equation: Equation) -> float:
@@ -126,9 +122,7 @@ def _matrix_allowance(panel: Panel, equation: Equation, leverage: Leverage) -> A
     weights = grid.seen @ (noise + np.diag(noise.diagonal()))
     added = gram(table.reshape(-1, size), weights.ravel())
     for visit in range(grid.n_visits):
-        products = (
-            (table[:, visit].T @ table.reshape(len(table), -1)).reshape(size, -1, size).transpose(1, 0, 2)
-        )
+        products = (table[:, visit].T @ table.reshape(len(table), -1)).reshape(size, -1, size).transpose(1, 0, 2)
         added -= np.tensordot(noise[visit], products @ (products + products.transpose(0, 2, 1)), 1)
     values, vectors = np.linalg.eigh((added + added.T) / 2)
     enlarge = (vectors / (1 - np.clip(values, 0, 0.5))) @ vectors.T

@@ -24,9 +24,7 @@ def _standardize(fit: Fit, scale: float | None) -> tuple[Array, Array, float]:
     panel, solution, law = fit.panel, fit.solution, fit.solver.law
     if law.discrete:
         family = (
-            type(law.family)(law.family.link, solution.details["alpha"])
-            if "alpha" in solution.details
-            else law.family
+            type(law.family)(law.family.link, solution.details["alpha"]) if "alpha" in solution.details else law.family
         )
         residuals = family.resid_dev(panel.endog, solution.mean, 1 if panel.trials is None else panel.trials)
         return residuals / np.sqrt(scale or 1), solution.spread * np.sqrt(scale or 1), 0.0
@@ -40,9 +38,7 @@ def _standardize(fit: Fit, scale: float | None) -> tuple[Array, Array, float]:
         z = residuals / np.exp(log_size[0])
         return np.log([z @ _LOSS.psi(z) / (_CONSISTENCY * (_LOSS.weights(z) > 0).sum())]) / 2, np.ones(1)
 
-    size = float(
-        np.exp(fixed_point(update, np.log([inlier_scale(residuals) or residuals.std()]), 100).value[0])
-    )
+    size = float(np.exp(fixed_point(update, np.log([inlier_scale(residuals) or residuals.std()]), 100).value[0]))
     return residuals / size, relative * unit * size, float(2 * np.log(relative * size).sum())
 
 
@@ -64,8 +60,6 @@ def criteria(fit: Fit, covariance: Array, scale: float | None) -> tuple[float, f
     scores = _LOSS.psi(pearson)
     scores /= np.sqrt(np.mean(scores**2))
     structure = solution.structure._estimate(panel, scores, pearson)
-    dependence = (
-        structure._log_det(panel) + float((structure._whiten(panel, scores) ** 2).sum()) - panel.n_rows
-    )
+    dependence = structure._log_det(panel) + float((structure._whiten(panel, scores) ** 2).sum()) - panel.n_rows
     dependence += structure._n_params() * np.log(panel.n_subjects)
     return loss + 2 * cic + float(dependence), loss + 2 * len(solution.coef), cic

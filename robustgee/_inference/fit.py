@@ -37,11 +37,7 @@ class Fit:
     @property
     def naive_df(self) -> float:
         """Model-based rank inference is referred to t and F, as in the thesis."""
-        return (
-            float(self.panel.n_rows - len(self.solution.coef))
-            if isinstance(self.solver, RankSolver)
-            else np.inf
-        )
+        return float(self.panel.n_rows - len(self.solution.coef)) if isinstance(self.solver, RankSolver) else np.inf
 
     def sandwich_for(self, name: str) -> str:
         """The named covariance, or the default where that one would take resampling."""

@@ -52,9 +52,7 @@ class HypothesisTest:
                 if self.distribution == "chi2"
                 else f"F({self.df_num:.4g}, {self.df_denom:.4g})"
             )
-            lines.append(
-                f"Statistic: {self.statistic:.4f}   Reference: {reference}   p-value: {self.pvalue:.4g}"
-            )
+            lines.append(f"Statistic: {self.statistic:.4f}   Reference: {reference}   p-value: {self.pvalue:.4g}")
         return "\n".join(lines + [self.note] * bool(self.note))
 
     def __repr__(self) -> str:
@@ -79,14 +77,12 @@ def quadratic_form(effect: Array, variance: Array) -> float:
 def refer(
     name: str, null: str, wald: float, count: int, wishart_df: float | None, df: float = np.inf
 ) -> HypothesisTest:
-    """A quadratic form against Hotelling's law if the covariance has Wishart degrees of freedom, or else F or chi-square."""
+    """A quadratic form against Hotelling's law, given Wishart degrees of freedom; or else F or chi-square."""
     if wishart_df is None:
         return HypothesisTest(name, null, wald if df == np.inf else wald / count, count, df)
     df_denom = wishart_df - count + 1
     if df_denom <= 0:
-        raise FitError(
-            f"There are too few subjects to test {count} contrasts together. Test fewer at a time."
-        )
+        raise FitError(f"There are too few subjects to test {count} contrasts together. Test fewer at a time.")
     return HypothesisTest(name, null, wald * df_denom / (wishart_df * count), count, df_denom)
 
 

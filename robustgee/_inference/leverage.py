@@ -62,17 +62,13 @@ class Leverage:
 
     def shares_of(self, score: Array) -> Array:
         """(K, r): the part of a total score that each subject's leverage accounts for."""
-        return self.panel.sums(self.columns * (self.columns @ (score @ self.root))[:, None]) @ np.linalg.inv(
-            self.root
-        )
+        return self.panel.sums(self.columns * (self.columns @ (score @ self.root))[:, None]) @ np.linalg.inv(self.root)
 
     def saturated(self) -> list[tuple[int, Array]]:
         """Each subject that alone determines some directions of the coefficients, with those directions."""
         found = []
         for subject in np.flatnonzero(self.by_subject > _SATURATED):  # At most r of them.
-            values, vectors = np.linalg.eigh(
-                gram(self.columns[slice(*self.panel.bounds[subject : subject + 2])])
-            )
+            values, vectors = np.linalg.eigh(gram(self.columns[slice(*self.panel.bounds[subject : subject + 2])]))
             if values[-1] > _SATURATED:
                 found.append((int(subject), vectors[:, values > _SATURATED]))
         return found
@@ -99,9 +95,7 @@ class Leverage:
         directions = np.linalg.qr((contrasts @ self.root).T)[0]
         for _, saturated in self.saturated()[:1]:
             # What one subject determines is missing from the sandwich, so standardise by what is left.
-            hidden = (
-                np.column_stack([saturated, *(other for _, other in self.saturated()[1:])]).T @ directions
-            )
+            hidden = np.column_stack([saturated, *(other for _, other in self.saturated()[1:])]).T @ directions
             values, vectors = np.linalg.eigh(np.eye(len(contrasts)) - gram(hidden))
             directions = directions @ (vectors / np.sqrt(np.maximum(values, 1e-9)))
         size, count = directions.shape

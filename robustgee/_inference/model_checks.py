@@ -45,9 +45,7 @@ def global_test(fit: Fit, cov_type: str) -> HypothesisTest:
                 "The unstructured fit needs one row per visit. Fit cov_struct='exchangeable', or give pieces."
             )
         other = Fit.solved(
-            fit.solver.unstructured(),
-            panel,
-            "unstructured fit that the global test needs (pieces= needs none)",
+            fit.solver.unstructured(), panel, "unstructured fit that the global test needs (pieces= needs none)"
         )
     if _coincide_by_design(other):
         return nothing_to_test(name, null, _COINCIDE)
@@ -56,9 +54,7 @@ def global_test(fit: Fit, cov_type: str) -> HypothesisTest:
     equation = other.solver.evaluate(
         panel, plain.solution.coef, replace(other.solution, details=other.solution.details | shared)
     )
-    first, second = (
-        influences("robust", panel, each, plain.leverage) for each in (plain.solution.equation, equation)
-    )
+    first, second = (influences("robust", panel, each, plain.leverage) for each in (plain.solution.equation, equation))
     gaps = first - second
     if cov_type in LARGE_SAMPLE:
         return _compare(name, null, plain.solution.coef - other.solution.coef, gaps, gram(first), None)
@@ -70,16 +66,14 @@ def global_test(fit: Fit, cov_type: str) -> HypothesisTest:
 def _coincide_by_design(fit: Fit) -> bool:
     """Whether least squares gives the same coefficients with the fit's working structure as without."""
     panel, solution = fit.panel, fit.solution
-    if np.ptp(solution.spread) or not fit.solver.law.is_linear or np.ndim(solution.details.get("size")):
+    if np.ptp(solution.spread) or not fit.solver.law.is_linear or np.ndim(solution.details.get("size", 1)):
         return False
     design = panel.predictor.jacobian(solution.coef)
     # A probe orthogonal to the design stays so after whitening only if the two spans agree.
     probe = np.sin(np.arange(panel.n_rows) ** 2.0)
     probe -= design @ np.linalg.solve(gram(design), probe @ design)
     whitened, probe = (solution.structure._whiten(panel, values) for values in (design, probe))
-    return bool(
-        panel.weights is None and np.linalg.norm(probe @ whitened @ inverse_root(gram(whitened))) < 1e-9
-    )
+    return bool(panel.weights is None and np.linalg.norm(probe @ whitened @ inverse_root(gram(whitened))) < 1e-9)
 
 
 def piecewise_test(fit: Fit, pieces: list[Array], cov_type: str) -> HypothesisTest:
@@ -120,9 +114,7 @@ def link_test(fit: Fit, alternative: Any, cov_type: str) -> HypothesisTest:
     else:
         with np.errstate(all="ignore"):
             constructed = alternative(fit.solution.mean)
-            valid = np.isfinite(constructed) & np.isclose(
-                alternative.inverse(constructed), fit.solution.mean, atol=0
-            )
+            valid = np.isfinite(constructed) & np.isclose(alternative.inverse(constructed), fit.solution.mean, atol=0)
         if not valid.all():
             raise ValueError(
                 f"Some fitted means are outside the domain of {against}. Call link_test() with no alternative."
@@ -141,6 +133,4 @@ def link_test(fit: Fit, alternative: Any, cov_type: str) -> HypothesisTest:
     wider = replace(panel, predictor=Predictor(columns, offset, np.zeros(len(basis)), basis))
     refit = Fit.solved(fit.solver, wider, "fit with the constructed variable")
     contrast = basis[-1:] / np.abs(basis[-1]).max()
-    return wald(
-        name, null, contrast @ refit.solution.coef, contrast, refit.covariance(refit.sandwich_for(cov_type))
-    )
+    return wald(name, null, contrast @ refit.solution.coef, contrast, refit.covariance(refit.sandwich_for(cov_type)))

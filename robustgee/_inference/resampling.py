@@ -38,15 +38,9 @@ def resampled_covariance(fit: Fit, name: str, options: Resampling) -> tuple[Cova
         coefs = _replicate(fit, options.n_boot, fit.solution.coef, options, "Bootstrap")
     good = coefs[np.isfinite(coefs).all(axis=1)]
     if len(good) < max(len(coefs) / 2, 2):
-        raise FitError(
-            f"{len(coefs) - len(good)} of {len(coefs)} {name} replicates failed. Use the default cov_type."
-        )
+        raise FitError(f"{len(coefs) - len(good)} of {len(coefs)} {name} replicates failed. Use the default cov_type.")
     factor = (len(coefs) - 1) / len(good) if name == "jackknife" else 1 / (len(good) - 1)
-    return (
-        Covariance(name, factor * gram(good - good.mean(axis=0)), fit.leverage),
-        len(coefs),
-        len(coefs) - len(good),
-    )
+    return (Covariance(name, factor * gram(good - good.mean(axis=0)), fit.leverage), len(coefs), len(coefs) - len(good))
 
 
 def _replicate(fit: Fit, count: int, start: Array | None, options: Resampling, title: str) -> Array:
@@ -82,9 +76,7 @@ def _refit(solver: Solver, panel: Panel, start: Array | None, seed: int, first: 
                 solution = solver.solve(panel.take_subjects(np.delete(everyone, number)))
                 coef = solution.coef if solution.converged else None
             else:
-                subjects = np.random.default_rng([seed, number]).integers(
-                    panel.n_subjects, size=panel.n_subjects
-                )
+                subjects = np.random.default_rng([seed, number]).integers(panel.n_subjects, size=panel.n_subjects)
                 coef = solver.replicate(panel.take_subjects(subjects), start)
         except FitError:
             continue

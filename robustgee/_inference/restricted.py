@@ -28,9 +28,7 @@ def score_test(fit: Fit, matrix: Array, values: Array, null: str, cov_type: str)
     covariance = fit.covariance(cov_type, equation)
     if cov_type in LARGE_SAMPLE:
         covariance = replace(covariance, df=np.inf)
-    test = wald(
-        "Score test", null, contrasts @ invert(bread_for(cov_type, equation)) @ total, contrasts, covariance
-    )
+    test = wald("Score test", null, contrasts @ invert(bread_for(cov_type, equation)) @ total, contrasts, covariance)
     extra = int((restricted.solution.weights < 0.05).sum() - (fit.solution.weights < 0.05).sum())
     if extra > 0.1 * panel.n_rows and test.pvalue > 0.001:
         note = (
@@ -55,11 +53,7 @@ def drop_test(fit: Fit, matrix: Array, values: Array, null: str, cov_type: str) 
     metric = contrasts @ invert(bread_for(cov_type, drop.equation)) @ contrasts.T
     weights = np.linalg.solve(metric, contrasts @ covariance.matrix @ contrasts.T)
     total = float(np.trace(weights))
-    df_num = (
-        len(matrix)
-        if cov_type == "naive" or len(matrix) == 1
-        else total**2 / float(np.sum(weights * weights.T))
-    )
+    df_num = len(matrix) if cov_type == "naive" or len(matrix) == 1 else total**2 / float(np.sum(weights * weights.T))
     wishart_df = covariance.wishart_df(contrasts)
     df_denom = covariance.df if wishart_df is None else df_num * wishart_df
     statistic = max(drop.value, 0) / total * (df_num if df_denom == np.inf else 1)

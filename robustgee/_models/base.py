@@ -85,12 +85,8 @@ class RobustModel(Surface):
 
     @classmethod
     def _reject(cls, unknown: Any, *also_valid: str) -> None:
-        valid = [
-            name for name in inspect.signature(cls.__init__).parameters if name not in ("self", "unknown")
-        ]
-        reject_keywords(
-            cls._function, [name for name in unknown if name not in valid], [*valid[3:], *also_valid]
-        )
+        valid = [name for name in inspect.signature(cls.__init__).parameters if name not in ("self", "unknown")]
+        reject_keywords(cls._function, [name for name in unknown if name not in valid], [*valid[3:], *also_valid])
 
     def _load(self, dataset: Dataset) -> None:
         self.cov_struct = self._structure
@@ -103,18 +99,14 @@ class RobustModel(Surface):
             with blas_for(dataset.exog.shape[1]):
                 self._panel = self._build_panel(dataset)
             if self._structure._orders_visits:
-                sorting.check_distinct_times(
-                    dataset, self._panel, f"the {type(self._structure).__name__} structure"
-                )
+                sorting.check_distinct_times(dataset, self._panel, f"the {type(self._structure).__name__} structure")
         self._expose(dataset)
 
     def _build_panel(self, dataset: Dataset) -> Panel:
         if self._mean is None:
             return sorting.build_panel(dataset, self._order, sorting.linear_predictor(dataset, self._order))
         exog, offset = dataset.exog[self._order], sorting.in_order(dataset.total_offset, self._order)
-        panel = sorting.build_panel(
-            dataset, self._order, Predictor(exog, offset, np.zeros(0), np.zeros((0, 0)))
-        )
+        panel = sorting.build_panel(dataset, self._order, Predictor(exog, offset, np.zeros(0), np.zeros((0, 0))))
         with np.errstate(all="ignore"):
             target = linked_response(panel, self._law) - (0 if offset is None else offset)
         return replace(panel, predictor=self._mean._predictor(exog, offset, target))
@@ -145,9 +137,7 @@ class RobustModel(Surface):
         """Build the model from a formula. See :func:`robustgee.formula.api.robust_gee` for the arguments."""
         cls._reject(options, "subset", "data")
         if isinstance(groups, pd.DataFrame) and groups.shape[1] > 1:
-            raise TypeError(
-                "The second argument is groups and the third is data: write (formula, 'subject', data)."
-            )
+            raise TypeError("The second argument is groups and the third is data: write (formula, 'subject', data).")
         if eval_env is None or isinstance(eval_env, int):
             scope = {} if eval_env == -1 else caller_scope(eval_env or 0)
         else:
@@ -239,16 +229,12 @@ class RobustModel(Surface):
             raise ValueError(REMOVED)
         reject_keywords("fit", unknown, list(inspect.signature(self.fit).parameters)[:-1])
         cov_type, resampling = check_cov_type(cov_type), resampling_options(n_boot, seed, n_jobs, progress)
-        options = {
+        options: dict[str, Any] = {
             "maxiter": self._maxiter if maxiter is None else whole_number("maxiter", maxiter, 1),
             "dep_updates": None if dep_updates is None else whole_number("dep_updates", dep_updates, 0),
             "seed": resampling.seed,
         }
-        if (
-            dep_updates == 0
-            and self._structure.dep_params is None
-            and not isinstance(self._structure, Independence)
-        ):
+        if dep_updates == 0 and self._structure.dep_params is None and not isinstance(self._structure, Independence):
             raise ValueError(
                 "dep_updates=0 holds the structure fixed, so give it a value, as in Exchangeable(dep_params=0.5)."
             )
@@ -256,13 +242,9 @@ class RobustModel(Surface):
         if constraints is not None:
             matrix, values = independent_rows(*parse_hypothesis(constraints, names), panel.predictor.basis)
             if len(matrix) == len(names):
-                raise ValueError(
-                    "The constraints fix every coefficient, which leaves nothing to fit. Use score_test."
-                )
+                raise ValueError("The constraints fix every coefficient, which leaves nothing to fit. Use score_test.")
             panel = panel.restrict(matrix, values)
-            notes = [
-                f"Constraints: {', '.join(describe(*row, names) for row in zip(matrix, values, strict=True))}."
-            ]
+            notes = [f"Constraints: {', '.join(describe(*row, names) for row in zip(matrix, values, strict=True))}."]
         solver = self._solver(**options)
         start = None if start_params is None else panel.predictor.coef(self._start(start_params))
         with blas_for(len(names)):
@@ -281,12 +263,7 @@ class RobustModel(Surface):
         return np.asarray(start_params, dtype=float)
 
     def _results(
-        self,
-        fit: Fit,
-        options: dict[str, Any],
-        cov_type: str | None,
-        resampling: Resampling,
-        notes: list[str],
+        self, fit: Fit, options: dict[str, Any], cov_type: str | None, resampling: Resampling, notes: list[str]
     ) -> Any:
         cautions = report.cautions(fit, self._dataset, self.data.param_names)
         cautions += [(message, RobustGEEWarning) for message in self._cautions(fit)]
@@ -294,9 +271,7 @@ class RobustModel(Surface):
             warn(message, category)
         results = self._results_class(self, fit, options, cov_type, resampling)
         header, own_notes = self._describe(fit.solution)
-        results._report = report.facts(
-            fit, self._dataset, [("Model:", type(self).__name__), *header], self.family
-        )
+        results._report = report.facts(fit, self._dataset, [("Model:", type(self).__name__), *header], self.family)
         results._report["notes"] += own_notes + notes
         results._report |= {"title": self._title, "cautions": [message for message, _ in cautions]}
         return results._wrapped()
@@ -309,19 +284,15 @@ class RobustModel(Surface):
         fewest, count = self._fewest_subjects(fit), fit.panel.n_subjects
         if count >= fewest:
             return []
-        remedy = " robust_gee with cov_struct='exchangeable' or 'ar1' holds its level from 10." * (
-            fewest > 10
-        )
+        remedy = " robust_gee with cov_struct='exchangeable' or 'ar1' holds its level from 10." * (fewest > 10)
         return [f"With {count} subjects, p-values may be too small: this fit needs {fewest} or more.{remedy}"]
 
     def _fit_holding(self, panel: Panel, dep_params: Any, options: dict[str, Any], cov_type: str) -> Any:
         """A fit with the working structure held at the given value."""
         if isinstance(self._structure, Independence):
-            raise ValueError(
-                "An independence fit has no dependence parameter to vary. Use another cov_struct."
-            )
+            raise ValueError("An independence fit has no dependence parameter to vary. Use another cov_struct.")
         model = object.__new__(type(self))
-        vars(model).update(vars(self), _structure=self._structure._with(dep_params=dep_params))
+        model.__dict__.update(vars(self), _structure=self._structure._with(dep_params=dep_params))
         options = options | {"dep_updates": 0}
         solver = model._solver(**options)
         return model._results(
@@ -362,10 +333,7 @@ class RobustModel(Surface):
         self._load(dataset)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._settings() | {
-            "format_version": saving.FORMAT,
-            "dataset": saving.pack_dataset(self._dataset),
-        }
+        return self._settings() | {"format_version": saving.FORMAT, "dataset": saving.pack_dataset(self._dataset)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._restore(saving.opened(state), saving.unpack_dataset(state["dataset"]))

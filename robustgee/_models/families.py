@@ -39,9 +39,7 @@ def resolve_family(family: Any) -> Any:
     if isinstance(family, type):
         raise TypeError(f"family must be an instance: write {family.__name__}() with the brackets.")
     if type(family) not in _LAWS:
-        raise ValueError(
-            f"The family {type(family).__name__} is not supported. Choose from {listing(NAMES)}."
-        )
+        raise ValueError(f"The family {type(family).__name__} is not supported. Choose from {listing(NAMES)}.")
     return copy.deepcopy(family)
 
 

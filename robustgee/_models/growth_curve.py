@@ -59,11 +59,7 @@ class RobustGrowthCurve(VisitMatrixModel):
         """
         responses, within = pd.DataFrame(Y), pd.DataFrame(X)
         between = pd.DataFrame(A)
-        if (
-            isinstance(Y, pd.DataFrame)
-            and isinstance(A, pd.DataFrame)
-            and not between.index.equals(responses.index)
-        ):
+        if isinstance(Y, pd.DataFrame) and isinstance(A, pd.DataFrame) and not between.index.equals(responses.index):
             between = between.loc[responses.index]
         (n_subjects, n_visits), labels = responses.shape, responses.index
         if len(between) != n_subjects or within.shape[1] != n_visits:
@@ -75,12 +71,8 @@ class RobustGrowthCurve(VisitMatrixModel):
         terms = within.index if isinstance(X, pd.DataFrame) else [f"x{i}" for i in within.index]
         names = [f"{row}:{term}" for row in rows for term in terms]
         exog = pd.DataFrame(np.kron(between.to_numpy(float), within.to_numpy(float).T), columns=names)
-        groups = pd.Series(
-            (labels if labels.is_unique else pd.RangeIndex(n_subjects)).repeat(n_visits), name="subject"
-        )
-        time = pd.Categorical.from_codes(
-            np.tile(np.arange(n_visits), n_subjects), responses.columns, ordered=True
-        )
+        groups = pd.Series((labels if labels.is_unique else pd.RangeIndex(n_subjects)).repeat(n_visits), name="subject")
+        time = pd.Categorical.from_codes(np.tile(np.arange(n_visits), n_subjects), responses.columns, ordered=True)
         model = cls(pd.Series(responses.to_numpy().ravel(), name="Y"), exog, groups, time, alpha=alpha)
         model._options["within"] = within.to_numpy(float, copy=True)
         return model

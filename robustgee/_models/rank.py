@@ -68,9 +68,7 @@ class RankGEE(RobustModel):
             else resolve_norm(norm)
         )
         if not isinstance(norm, RankScores):
-            raise ValueError(
-                f"{norm!r} is not a rank norm. Use 'wilcoxon' or 'normal_scores', or fit with robust_gee."
-            )
+            raise ValueError(f"{norm!r} is not a rank norm. Use 'wilcoxon' or 'normal_scores', or fit with robust_gee.")
         self.norm, self._mean = norm, check_mean(options["mean"])
         self._options = {
             "norm": norm,
@@ -88,13 +86,13 @@ class RankGEE(RobustModel):
             )
         plain = isinstance(self.norm, Wilcoxon) and self._mean is None and dataset.weights is None
         if self._options["leverage"] == "hbr" and not plain:
-            raise ValueError(
-                "leverage='hbr' takes Wilcoxon scores, with no mean and no weights. Use leverage='gr'."
-            )
+            raise ValueError("leverage='hbr' takes Wilcoxon scores, with no mean and no weights. Use leverage='gr'.")
 
     def _solver(self, maxiter: int, dep_updates: int | None, seed: int) -> RankSolver:
-        options = (self._options[name] for name in ("scale_by", "leverage", "intercept"))
-        return RankSolver(self.norm, Law(self.family), self._structure, *options, maxiter, dep_updates, seed)  # type: ignore[call-arg, arg-type]
+        chosen = {name: self._options[name] for name in ("scale_by", "leverage", "intercept")}
+        return RankSolver(
+            self.norm, Law(self.family), self._structure, maxiter=maxiter, dep_updates=dep_updates, seed=seed, **chosen
+        )
 
     def _describe(self, solution: Solution) -> tuple[list[tuple[str, str]], list[str]]:
         shown = (("Intercept", "intercept"), ("Scale by", "scale_by"), ("Leverage", "leverage"))
@@ -104,7 +102,5 @@ class RankGEE(RobustModel):
         ]
         notes = [f"Rank scale tau: {number(solution.details['tau'])}."]
         if not self._law.is_gaussian:
-            notes.append(
-                "The fit describes the centre of the responses, which lies below the mean of skewed ones."
-            )
+            notes.append("The fit describes the centre of the responses, which lies below the mean of skewed ones.")
         return header, notes

@@ -87,15 +87,11 @@ class RobustGEE(RobustModel):
                 f"The norm {self.norm!r} needs the Gaussian family. With {family}, use 'huber', 'tukey' or 'hampel'."
             )
         if self._options["scale_by"]:
-            raise ValueError(
-                f"scale_by needs the Gaussian family. The {family} family sets the spread itself."
-            )
+            raise ValueError(f"scale_by needs the Gaussian family. The {family} family sets the spread itself.")
 
     def _solver(self, maxiter: int, dep_updates: int | None, seed: int) -> MSolver:
         mallows = self._options["leverage"] == "mallows"
-        return MSolver(
-            self.norm, self._law, self._structure, self._options["scale_by"], mallows, maxiter, dep_updates
-        )
+        return MSolver(self.norm, self._law, self._structure, self._options["scale_by"], mallows, maxiter, dep_updates)
 
     def _describe(self, solution: Solution) -> tuple[list[tuple[str, str]], list[str]]:
         header, notes = [("Norm:", repr(self.norm))], []

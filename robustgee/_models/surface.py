@@ -20,7 +20,8 @@ from robustgee._typing import Array
 @switch_off(
     {
         "loglike loglike_mu qic": NO_LIKELIHOOD,
-        "score score_factor score_obs hessian hessian_factor information": "Use fit(), then cov_params() or get_influence().",
+        "score score_factor score_obs": "Use fit().get_influence().",
+        "hessian hessian_factor information": "Use fit().cov_params().",
         "score_test compare_score_test": "Use fit().score_test(hypothesis).",
         "estimate_scale": "Use fit().scale.",
         "estimate_tweedie_power": "Use scale_by='mean', which estimates the power of the mean.",
@@ -36,6 +37,8 @@ class Surface(GEE):
 
     _dataset: Dataset
     _order: Array
+    endog: Any
+    exog: Any
     _mean: NonlinearMean | None = None
     constraint = dep_data = None
 
@@ -43,24 +46,16 @@ class Surface(GEE):
         self._dataset, n_rows = dataset, len(dataset.endog)
         names = self._mean.names if self._mean else dataset.exog_names
         # statsmodels needs a row to learn the names from, even when the data have been removed.
-        endog, exog = (
-            (dataset.endog, dataset.exog) if n_rows else (np.zeros(1), np.ones((1, len(dataset.exog_names))))
-        )
+        endog, exog = (dataset.endog, dataset.exog) if n_rows else (np.zeros(1), np.ones((1, len(dataset.exog_names))))
         if dataset.labelled:
             index = dataset.index if n_rows else None
             endog = pd.Series(endog, index, name=dataset.endog_name, copy=False)
             exog = pd.DataFrame(exog, index, dataset.exog_names, copy=False)
         Model.__init__(self, endog, exog, hasconst=False)
         self.data.xnames, self.data.ynames = list(names), dataset.endog_name
-        ones = (
-            [i for i in np.flatnonzero(self.exog[0] == 1) if (dataset.exog[:, i] == 1).all()]
-            if n_rows
-            else []
-        )
+        ones = [i for i in np.flatnonzero(self.exog[0] == 1) if (dataset.exog[:, i] == 1).all()] if n_rows else []
         self.data.const_idx = int(ones[0]) if ones else None
-        self.k_constant = self.data.k_constant = int(
-            bool(ones) or (not n_rows and names[0] in ("Intercept", "const"))
-        )
+        self.k_constant = self.data.k_constant = int(bool(ones) or (not n_rows and names[0] in ("Intercept", "const")))
         if dataset.design is not None:
             self.formula = self.data.formula = dataset.design.formula
             self.data.frame = dataset.frame
@@ -115,9 +110,7 @@ class Surface(GEE):
     offset_li = cached_property(lambda self: self._listed(self._dataset.total_offset))
     weights_li = cached_property(lambda self: self._listed(self.weights))
 
-    def _rows_to_predict(
-        self, exog: Any, offset: Any = None, exposure: Any = None
-    ) -> tuple[Array, Array | float]:
+    def _rows_to_predict(self, exog: Any, offset: Any = None, exposure: Any = None) -> tuple[Array, Array | float]:
         """The design matrix and the total offset, from the rows fitted if ``exog`` is None."""
         dataset, n_columns = self._dataset, len(self._dataset.exog_names)
         if exog is None:
@@ -138,7 +131,8 @@ class Surface(GEE):
             if given is None:
                 if getattr(dataset, role) is not None:
                     warn(
-                        f"The model has an {role} but the new rows have none, so it is taken as {neutral}. Pass {role}= to set it."
+                        f"The model has an {role} but the new rows have none, so it is taken as {neutral}. "
+                        f"Pass {role}= to set it."
                     )
                 continue
             values = np.asarray(given, dtype=float)
@@ -149,9 +143,7 @@ class Surface(GEE):
             total = total + (np.log(values) if neutral else values)
         return exog, total
 
-    def _predict(
-        self, params: Array, exog: Array, offset: Array | float, which: str, family: Any = None
-    ) -> Array:
+    def _predict(self, params: Array, exog: Array, offset: Array | float, which: str, family: Any = None) -> Array:
         family, which = family or self.family, choose("which", which, ("mean", "linear", "var_unscaled"))
         predictor = (self._mean._value(params, exog) if self._mean else exog @ params) + offset
         if which == "linear":

@@ -22,9 +22,7 @@ class VisitMatrixModel(RobustModel):
     def _check(self, dataset: Dataset) -> None:
         self._refuse_binary(dataset)
         if not (self._law.is_gaussian and self._law.is_linear):
-            raise ValueError(
-                f"{self._function} takes the Gaussian family with the identity link only. Use robust_gee."
-            )
+            raise ValueError(f"{self._function} takes the Gaussian family with the identity link only. Use robust_gee.")
 
     def _refuse_dep_updates(self, dep_updates: int | None) -> None:
         if dep_updates is not None:

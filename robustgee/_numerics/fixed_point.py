@@ -63,9 +63,7 @@ def fixed_point(
             continue
         if not extrapolated:
             reversal = scaled @ (last_step / unit) < 0
-            damping = (
-                max(damping / 2, 1 / 16) if reversal and size > 0.9 * last_size else min(damping * 1.2, 1.0)
-            )
+            damping = max(damping / 2, 1 / 16) if reversal and size > 0.9 * last_size else min(damping * 1.2, 1.0)
         good, last_step, last_size = value, step, size
         if size > _NEAR:
             points, steps = [], []

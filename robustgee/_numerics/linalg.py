@@ -14,9 +14,7 @@ SINGULAR = (
 
 def by_row(factor: Array | float, values: Array) -> Array:
     """Multiply each row of a vector or matrix by its factor."""
-    return (
-        values * factor[:, None] if isinstance(factor, np.ndarray) and values.ndim == 2 else values * factor
-    )
+    return values * factor[:, None] if isinstance(factor, np.ndarray) and values.ndim == 2 else values * factor
 
 
 def gram(design: Array, weights: Array | None = None) -> Array:

@@ -71,11 +71,7 @@ class Pairs:
         most, stalled = max(n_rows // 4, 1500), False
         while True:
             ends = np.cumsum(stops - starts)
-            picks = (
-                np.arange(ends[-1])
-                if ends[-1] <= most
-                else (np.arange(most) * (ends[-1] / most)).astype(np.int64)
-            )
+            picks = np.arange(ends[-1]) if ends[-1] <= most else (np.arange(most) * (ends[-1] / most)).astype(np.int64)
             rows = ends.searchsorted(picks, side="right")
             columns = stops[rows] - (ends[rows] - picks)
             values = shifts[rows] + self.sorted[columns]
@@ -83,14 +79,10 @@ class Pairs:
             values, running = values[order], np.cumsum((self.weights[rows] * self.weights[columns])[order])
             if ends[-1] <= most:
                 found = min(int(running.searchsorted(target - below)), len(values) - 1)
-                return float(values[found]), below + running[
-                    values.searchsorted(values[found], side="right") - 1
-                ]
+                return float(values[found]), below + running[values.searchsorted(values[found], side="right") - 1]
             inside = self.weights @ (self._cumulative[stops] - self._cumulative[starts])
             share, margin = (target - below) / inside, 0 if stalled else 1.5 / np.sqrt(most)
-            low, high = values[
-                running.searchsorted(np.clip([share - margin, share + margin], 0, 1) * running[-1])
-            ]
+            low, high = values[running.searchsorted(np.clip([share - margin, share + margin], 0, 1) * running[-1])]
             tiny = max(tiny, 4 * np.spacing(max(abs(low), abs(high)))) if stalled else tiny
             crossed = []
             for limit in (low - tiny, high + tiny):

@@ -42,9 +42,7 @@ def absolute_deviations(weights: Array | None) -> Objective:
         scores = row_weights * np.clip(residuals / width, -1, 1)
         inside = np.abs(residuals) < width
         gap = (row_weights * np.sign(residuals) - scores)[inside] @ residuals[inside]
-        return Rounded(
-            scores, gap, lambda design: gram(design[inside], (row_weights * inside)[inside]) / width
-        )
+        return Rounded(scores, float(gap), lambda design: gram(design[inside], (row_weights * inside)[inside]) / width)
 
     return objective
 
@@ -73,16 +71,14 @@ def minimize(objective: Objective, design: Array, response: Array, scale: float)
         coef, previous, width = root.value + drift, root.value, width * _SHRINK
 
 
-def _newton(
-    objective: Objective, design: Array, response: Array, coef: Array, width: float
-) -> tuple[Root, float]:
+def _newton(objective: Objective, design: Array, response: Array, coef: Array, width: float) -> tuple[Root, float]:
     n_rows, n_coef = design.shape
     ridge = 1e-4 * n_rows * np.eye(n_coef)
     point = objective(response - design @ coef, width)
     for n_iter in range(1, 50 * n_coef + 100):
         gradient = point.scores @ design
         step = np.linalg.solve(point.curvature(design) + ridge, gradient)
-        gain = gradient @ step
+        gain = float(gradient @ step)
         if gain <= max(1e-8 * point.gap, 1e-19 * n_rows):
             return Root(coef + step, True, n_iter), point.gap
         length, point = _line_search(objective, response - design @ coef, design @ step, gain, width)
@@ -97,7 +93,7 @@ def _line_search(
     low, low_slope, high, high_slope, length = 0.0, -gain, np.inf, np.inf, 1.0
     for attempt in range(60):
         point = objective(residuals - length * direction, width)
-        slope = -(point.scores @ direction)
+        slope = -float(point.scores @ direction)
         if -0.2 * gain <= slope <= 0.1 * gain:
             break
         if slope < 0:

@@ -16,9 +16,7 @@ def median(values: Array, weights: Array | None = None) -> float:
         return float(parted[middle] if len(values) % 2 else (parted[middle] + parted[:middle].max()) / 2)
     order = np.argsort(values)
     total = np.cumsum(weights[order])
-    return float(
-        values[order[np.searchsorted(total, total[-1] / 2 * np.array([1 - 1e-12, 1 + 1e-12]))]].mean()
-    )
+    return float(values[order[np.searchsorted(total, total[-1] / 2 * np.array([1 - 1e-12, 1 + 1e-12]))]].mean())
 
 
 def median_scale(residuals: Array, weights: Array | None = None) -> float:

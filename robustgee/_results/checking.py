@@ -67,9 +67,7 @@ class Checking(Predicting):
     def _criteria(self, scale: float | None) -> tuple[float, float, float]:
         if scale is not None and not scale > 0:
             raise ValueError(f"scale must be a positive variance, not {scale!r}.")
-        return criteria(
-            self._fit, self._fit.covariance(default_type(self._fit.solution.equation)).matrix, scale
-        )
+        return criteria(self._fit, self._fit.covariance(default_type(self._fit.solution.equation)).matrix, scale)
 
     def qic(self, scale: float | None = None) -> tuple[float, float]:
         """Robust QIC and QICu. Smaller is better, among fits to the same rows and family.
@@ -112,7 +110,8 @@ class Checking(Predicting):
             changes[[subject for subject, _ in fit.leverage.saturated()]] = np.nan
         if failed := int(np.isnan(changes).any(axis=1).sum()):
             warn(
-                f"The model cannot be fitted without {failed} of the subjects. Their influence is NaN, and may be the largest."
+                f"The model cannot be fitted without {failed} of the subjects. Their influence is NaN, and "
+                "may be the largest."
             )
         wdbeta = ((changes @ np.linalg.pinv(self._covariance.matrix, hermitian=True)) * changes).sum(axis=1)
         dfbeta = pd.DataFrame(changes @ self._basis.T, self.model._dataset.subject_labels, self._names)
@@ -131,10 +130,7 @@ class Checking(Predicting):
     def sensitivity_params(self, dep_params_first: Any, dep_params_last: Any, num_steps: int) -> list[Any]:
         """Refits with the working structure held at evenly spaced values from the first to the last."""
         held = np.linspace(dep_params_first, dep_params_last, num_steps)
-        return [
-            self.model._fit_holding(self._fit.panel, value, self._fit_options, self.cov_type)
-            for value in held
-        ]
+        return [self.model._fit_holding(self._fit.panel, value, self._fit_options, self.cov_type) for value in held]
 
     params_sensitivity = sensitivity_params
 

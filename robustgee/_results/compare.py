@@ -35,7 +35,7 @@ def compare(*results: Any, names: list[str] | None = None) -> pd.DataFrame:
     )
     if len(set(headings)) != len(results):
         raise ValueError(f"names must be {len(results)} different headings.")
-    tables = []
+    tables: list[pd.DataFrame] = []
     for result in results:
         columns = {"coef": result.params, "std err": result.bse, "pvalue": result.pvalues}
         table = pd.DataFrame(

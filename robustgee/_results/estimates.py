@@ -77,7 +77,8 @@ class Estimates(GEEResults):
             covariance, self.n_replicates, self.n_failed = resampled_covariance(self._fit, name, resampling)
             if self.n_failed:
                 warn(
-                    f"{self.n_failed} of {self.n_replicates} {name} replicates failed and were left out, so the standard errors may be too small."
+                    f"{self.n_failed} of {self.n_replicates} {name} replicates failed and were left out, so "
+                    "the standard errors may be too small."
                 )
         else:
             covariance = self._fit.covariance(name)
@@ -120,9 +121,7 @@ class Estimates(GEEResults):
         """Degrees of freedom for each row of derivatives in the parameters."""
         if not self.use_t or (self._covariance.leverage is None and np.isfinite(self._covariance.df)):
             return np.full(len(gradients), self._covariance.df)
-        affordable = (
-            self._live is not None and len(gradients) * self._live.panel.n_subjects * self._basis.size < 3e8
-        )
+        affordable = self._live is not None and len(gradients) * self._live.panel.n_subjects * self._basis.size < 3e8
         if affordable or (self._live is not None and len(gradients) <= 10 * len(self._basis)):
             parts = np.array_split(gradients @ self._basis, len(gradients) // 50 + 1)
             return np.concatenate([self._covariance.df_each(part) for part in parts])
@@ -155,36 +154,24 @@ class Estimates(GEEResults):
             raise ValueError("cols is not supported. Select rows of the result instead.")
         other = self if cov_type is None else self.get_robustcov_results(cov_type)._results
         reach = critical_value(other._df, alpha) * other.bse
-        return self.model.data.wrap_output(
-            np.column_stack([self.params - reach, self.params + reach]), "columns"
-        )
+        return self.model.data.wrap_output(np.column_stack([self.params - reach, self.params + reach]), "columns")
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficient table."""
         return estimates_frame(self._names, self.params, self.bse, self._df, alpha)
 
     def get_robustcov_results(
-        self,
-        cov_type: str | None = None,
-        *,
-        n_boot: int = 1000,
-        seed: int = 0,
-        n_jobs: int = 1,
-        progress: bool = True,
+        self, cov_type: str | None = None, *, n_boot: int = 1000, seed: int = 0, n_jobs: int = 1, progress: bool = True
     ) -> Any:
         """The same fit under another covariance. The options are those of ``fit``."""
         other = object.__new__(type(self))
-        vars(other).update(vars(self))
+        other.__dict__.update(vars(self))
         other._use(check_cov_type(cov_type), resampling_options(n_boot, seed, n_jobs, progress))
         return other._wrapped()
 
     def standard_errors(self, cov_type: str | None = None) -> Array:
         """Standard errors under the given covariance, or under this fit's own."""
-        return (
-            self.bse
-            if cov_type in (None, self.cov_type)
-            else self.get_robustcov_results(cov_type)._results.bse
-        )
+        return self.bse if cov_type in (None, self.cov_type) else self.get_robustcov_results(cov_type)._results.bse
 
     @cached_property
     def cov_robust(self) -> Array:

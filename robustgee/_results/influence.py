@@ -28,6 +28,8 @@ class Influence:
         By row: leverage, and the residual over its estimated standard deviation.
     """
 
+    __module__ = "robustgee"
+
     method: str
     dfbeta: pd.DataFrame
     dfbetas: pd.DataFrame

@@ -18,7 +18,6 @@ from robustgee._typing import Array
 # Okabe and Ito's colours, which stay distinct to colour-blind readers.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000")
 _ALERT = "#D55E00"
-_LOW = 0.5
 _MOST_LINES = 150
 _MOST_POINTS = 4000
 _MOST_LABELS = 6
@@ -41,21 +40,19 @@ class Scene:
         groups = {"": np.ones(len(order), dtype=bool)}
         if column is not None:
             frame = pd.DataFrame(index=dataset.index) if dataset.frame is None else dataset.frame
-            values = (
-                column_of(frame, column, "by")
-                if isinstance(column, str)
-                else align(column, dataset.index, "by")
-            )
+            values = column_of(frame, column, "by") if isinstance(column, str) else align(column, dataset.index, "by")
             codes, levels = pd.factorize(values.iloc[order], sort=True)
             if len(levels) > len(_COLOURS):
                 raise ValueError(
                     f"by has {len(levels)} values, and a plot can show {len(_COLOURS)}. Bin it with pandas.cut."
                 )
-            groups = {
-                _text(f"{values.name} = {level}").lstrip("_"): codes == code
-                for code, level in enumerate(levels)
-            }
+            groups = {_text(f"{values.name} = {level}").lstrip("_"): codes == code for code, level in enumerate(levels)}
         return cls(fit.panel, dataset, fit.solution.mean, fit.solution.weights, standardized, groups)
+
+    @property
+    def low(self) -> float:
+        """The weight below which a row is marked: Huber's at two standard deviations, unless that marks too many."""
+        return 0.7 if (self.weights < 0.7).mean() < 0.15 else 0.5
 
     def time_bins(self, most: int) -> Array:
         """Each row's visit, or its bin where there are more visits than a plot can show."""
@@ -67,12 +64,8 @@ class Scene:
         labels, times = self.dataset.visit_labels, self.panel.visit_times
         ax.set_xlabel(_text(labels.name))
         if len(times) <= 8 or not pd.api.types.is_numeric_dtype(labels):
-            shown = np.unique(
-                np.linspace(0, len(times) - 1, min(len(times), 8 if len(times) <= 8 else 4)).astype(int)
-            )
-            names = (
-                labels[shown].map("{:g}".format) if labels.dtype.kind == "f" else labels[shown].astype(str)
-            )
+            shown = np.unique(np.linspace(0, len(times) - 1, min(len(times), 8 if len(times) <= 8 else 4)).astype(int))
+            names = labels[shown].map("{:g}".format) if labels.dtype.kind == "f" else labels[shown].astype(str)
             ax.set_xticks(times[shown], [_text(name) for name in names])
 
 
@@ -138,16 +131,16 @@ def _legend(ax: Any, **options: Any) -> None:
                 handle.set_sizes([20])
 
 
-def _compress(ax: Any, values: Array, linear: float, axis: str = "y") -> None:
-    """Beyond ``linear`` use a log scale, if wild values would otherwise squeeze the rest into a line."""
-    if np.nanmax(np.abs(values)) > 3 * linear:
-        getattr(ax, f"set_{axis}scale")("symlog", linthresh=linear, linscale=2)
-        getattr(ax, f"{axis}axis").set_major_formatter("{x:g}")
-        far = linear * 10.0 ** np.arange(int(np.log10(np.nanmax(np.abs(values)) / linear)) + 1)
-        ticks = np.concatenate([-far, [-linear / 2, 0, linear / 2], far])
-        getattr(ax, f"set_{axis}ticks")(
-            np.sort(ticks[(ticks >= min(np.nanmin(values), 0)) & (ticks <= np.nanmax(values))])
-        )
+def _compress(ax: Any, residuals: Array) -> None:
+    """Use a log scale beyond 4, if wild residuals would otherwise squeeze the rest into a line."""
+    if np.abs(residuals).max() > 12:
+        ax.set_yscale("symlog", linthresh=4, linscale=2)
+        ax.yaxis.set_major_formatter("{x:g}")
+        far = 10.0 ** np.arange(1, np.log10(np.abs(residuals).max()) + 1)
+        far = far[:: len(far) // 5 + 1]
+        ax.set_yticks(np.concatenate([-far[::-1], [-4, -2, 0, 2, 4], far]))
+        ax.set_yticks([], minor=True)
+        ax.set_ylim(1.5 * min(residuals.min(), -2.5), 1.5 * max(residuals.max(), 2.5))
 
 
 def _name(ax: Any, labels: pd.Index, subjects: Array, x: Array, y: Array) -> None:
@@ -174,37 +167,31 @@ def profiles(ax: Any, scene: Scene) -> None:
 
     panel, bins = scene.panel, scene.time_bins(30)
     shown = np.isin(
-        panel.subject,
-        _thin(np.arange(panel.n_subjects), min(_MOST_LINES, max(_MOST_POINTS // panel.sizes.max(), 3))),
+        panel.subject, _thin(np.arange(panel.n_subjects), min(_MOST_LINES, max(_MOST_POINTS // panel.sizes.max(), 3)))
     )
     points = np.column_stack([panel.time, panel.endog])
     for (label, rows), colour in zip(scene.groups.items(), _COLOURS, strict=False):
         later = panel.gaps.later[(shown & rows)[panel.gaps.later]]
         ax.add_collection(
             LineCollection(
-                np.stack([points[later - 1], points[later]], axis=1), colors=colour, linewidths=0.6, alpha=0.3
+                list(np.stack([points[later - 1], points[later]], axis=1)),
+                colors=colour,
+                linewidths=0.7,
+                alpha=0.5 if panel.n_subjects < 60 else 0.3,
             )
         )
         alone = shown & rows & (panel.sizes == 1)[panel.subject]
-        _dots(ax, *points[alone].T, colour)
+        _dots(ax, panel.time[alone], panel.endog[alone], colour)
         counts = np.bincount(bins[rows])
         curve = (
             np.bincount(bins[rows], values[rows])[counts > 0] / counts[counts > 0]
             for values in (panel.time, scene.mean)
         )
-        ax.plot(
-            *curve, color=colour, linewidth=2.5, label=f"fitted, {label}" if label else "fitted", zorder=3
-        )
-    low = shown & (scene.weights < _LOW)
+        ax.plot(*curve, color=colour, linewidth=2.5, label=f"fitted, {label}" if label else "fitted", zorder=3)
+    low = shown & (scene.weights < scene.low)
     if low.any():
         ax.scatter(
-            *points[low].T,
-            26,
-            "none",
-            edgecolors=_ALERT,
-            linewidths=1.1,
-            label=f"weight below {_LOW}",
-            zorder=4,
+            *points[low].T, 26, "none", edgecolors=_ALERT, linewidths=1.1, label=f"weight below {scene.low}", zorder=4
         )
     ax.autoscale_view()
     centre = np.quantile(np.append(panel.endog[~low & shown], scene.mean), [0, 1])
@@ -212,12 +199,8 @@ def profiles(ax: Any, scene: Scene) -> None:
     beyond = shown & ((panel.endog < limits[0]) | (panel.endog > limits[1]))
     if beyond.any():
         edge = np.clip(panel.endog, *limits)
-        ax.scatter(
-            panel.time[beyond], edge[beyond], 30, _ALERT, marker="d", label="beyond the axis", zorder=4
-        )
-        ax.set_ylim(
-            np.array([edge[shown].min(), edge[shown].max()]) + np.array([-0.05, 0.05]) * np.ptp(centre)
-        )
+        ax.scatter(panel.time[beyond], edge[beyond], 30, _ALERT, marker="d", label="beyond the axis", zorder=4)
+        ax.set_ylim(np.array([edge[shown].min(), edge[shown].max()]) + np.array([-0.05, 0.05]) * np.ptp(centre))
     n_shown = len(np.unique(panel.subject[shown]))
     sample = f" ({n_shown} of {panel.n_subjects:,} subjects)" if n_shown < panel.n_subjects else ""
     ax.set(title=f"Subject profiles{sample}", ylabel=_text(scene.dataset.endog_name))
@@ -228,15 +211,15 @@ def profiles(ax: Any, scene: Scene) -> None:
 def _residual_axis(ax: Any, scene: Scene) -> None:
     for level, style in ((0, "-"), (-2, ":"), (2, ":")):
         ax.axhline(level, color="0.35", linewidth=0.8, linestyle=style, zorder=0.5)
-    _compress(ax, scene.standardized, 4)
+    _compress(ax, scene.standardized)
     ax.set_ylabel("Standardised residual")
 
 
 def residuals_by_fit(ax: Any, scene: Scene) -> None:
-    low = scene.weights < _LOW
+    low = scene.weights < scene.low
     _dots(ax, scene.mean[~low], scene.standardized[~low], _COLOURS[0])
     if low.any():
-        _dots(ax, scene.mean[low], scene.standardized[low], _ALERT, f"weight below {_LOW}")
+        _dots(ax, scene.mean[low], scene.standardized[low], _ALERT, f"weight below {scene.low}")
     _residual_axis(ax, scene)
     ax.set(title="Residuals by fit", xlabel="Fitted mean")
     _legend(ax, loc="upper right")
@@ -281,25 +264,28 @@ def quantiles(ax: Any, scene: Scene) -> None:
         reach = max(reach, normal[-1])
     line = np.linspace(-reach, reach, 50)
     ax.plot(line, line, color="0.35", linewidth=0.8, zorder=0.5)
-    _compress(ax, scene.standardized, 4)
+    _compress(ax, scene.standardized)
     ax.set(title="Normal Q-Q", xlabel="Normal quantile", ylabel="Standardised residual")
     _legend(ax)
 
 
 def _subject_axis(ax: Any, labels: pd.Index) -> None:
-    ax.xaxis.get_major_locator().set_params(integer=True, nbins=6)
-    ax.set_xlabel(f"{_text(labels.name)}, numbered in sorted order")
+    shown = np.unique(np.linspace(0, len(labels) - 1, len(labels) if len(labels) <= 30 else 6).astype(int))
+    ax.set_xticks(
+        shown + 1, [_text(label)[:12] for label in labels[shown]], rotation=90 * (len(shown) > 6), fontsize="small"
+    )
+    ax.set_xlabel(_text(labels.name))
 
 
 def weights(ax: Any, scene: Scene) -> None:
-    panel, low = scene.panel, scene.weights < _LOW
+    panel, low = scene.panel, scene.weights < scene.low
     _dots(ax, panel.subject[~low] + 1, scene.weights[~low], _COLOURS[0])
     _dots(ax, panel.subject[low] + 1, scene.weights[low], _ALERT)
     ax.set(title="Robust weights", ylabel="Weight of each row", ylim=(-0.04, 1.04))
     _subject_axis(ax, scene.dataset.subject_labels)
     if panel.n_rows <= _MOST_POINTS:
         lowest = np.minimum.reduceat(scene.weights, panel.bounds[:-1])
-        order = np.argsort(lowest, kind="stable")[: (lowest < _LOW).sum()]
+        order = np.argsort(lowest, kind="stable")[: (lowest < scene.low).sum()]
         _name(ax, scene.dataset.subject_labels, order, order + 1, lowest[order])
 
 
@@ -332,7 +318,5 @@ def distances(ax: Any, squared: pd.Series, df: float, cutoff: float) -> None:
         lines = [f"{_text(label)}: {value:.4g}" for label, value in beyond.iloc[:_MOST_LABELS].items()]
         text = "\n".join([f"{len(beyond):,} beyond:", *lines] + ["..."] * (len(beyond) > _MOST_LABELS))
         ax.text(0.79, 0.6, text, transform=ax.transAxes, va="top", fontsize="small", color=_ALERT)
-    ax.set(
-        title="Distances of the subjects' curves", xlabel="Squared distance", ylabel="Density", xlim=(0, edge)
-    )
+    ax.set(title="Distances of the subjects' curves", xlabel="Squared distance", ylabel="Density", xlim=(0, edge))
     _legend(ax, loc="upper right", framealpha=1)

@@ -10,14 +10,7 @@ from robustgee._data import columns
 from robustgee._data.rows import align, column_of
 from robustgee._messages import choose
 from robustgee._results.rows import Rows
-from robustgee._results.tables import (
-    Summary,
-    critical_value,
-    estimates_frame,
-    estimates_table,
-    ratio,
-    two_sided,
-)
+from robustgee._results.tables import Summary, critical_value, estimates_frame, estimates_table, ratio, two_sided
 from robustgee._typing import Array
 
 
@@ -44,12 +37,7 @@ class Margins:
     """Marginal effects, with the members of statsmodels' own. At ``"all"`` there is only ``margeff``."""
 
     def __init__(
-        self,
-        names: list[str],
-        options: dict[str, str],
-        effects: Array,
-        cov: Array | None = None,
-        df: Any = None,
+        self, names: list[str], options: dict[str, str], effects: Array, cov: Array | None = None, df: Any = None
     ) -> None:
         self._names, self.margeff_options, self.margeff = names, options, effects
         if cov is not None:
@@ -59,9 +47,7 @@ class Margins:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         if self.margeff_options["at"] == "all":
-            raise ValueError(
-                "at='all' gives one effect per row and no standard errors. Use margeff, or at='overall'."
-            )
+            raise ValueError("at='all' gives one effect per row and no standard errors. Use margeff, or at='overall'.")
         method = self.margeff_options["method"]
         frame = estimates_frame(self._names, self.margeff, self.margeff_se, self.df, alpha)
         return frame.rename(columns={"coef": f"{method[:2]}/{method[2:]}"})
@@ -75,9 +61,7 @@ class Margins:
 
 
 class Predicting(Rows):
-    def _new_rows(
-        self, exog: Any, transform: bool, offset: Any, exposure: Any
-    ) -> tuple[Array, Array | float, Any]:
+    def _new_rows(self, exog: Any, transform: bool, offset: Any, exposure: Any) -> tuple[Array, Array | float, Any]:
         """The design matrix, total offset and index of the rows to predict."""
         dataset, given = self.model._dataset, {"offset": offset, "exposure": exposure}
         frame = None
@@ -89,28 +73,17 @@ class Predicting(Rows):
         else:
             if isinstance(exog, pd.DataFrame) and set(exog.columns) == set(dataset.exog_names):
                 exog = exog[dataset.exog_names]
-            matrix, index = (
-                np.asarray(exog, dtype=float),
-                exog.index if isinstance(exog, pd.DataFrame) else None,
-            )
+            matrix, index = (np.asarray(exog, dtype=float), exog.index if isinstance(exog, pd.DataFrame) else None)
         for role, value in given.items():
             source = value if isinstance(value, str) else dataset.sources.get(role) if value is None else None
             if frame is not None and source is not None and (value is not None or source in frame.columns):
                 given[role] = column_of(frame, source, role).to_numpy(float, na_value=np.nan)
             elif isinstance(value, pd.Series) and index is not None:
-                given[role] = columns.numbers(
-                    align(value, index, role, isinstance(exog, pd.DataFrame) or exog is None)
-                )
+                given[role] = columns.numbers(align(value, index, role, isinstance(exog, pd.DataFrame) or exog is None))
         return *self.model._rows_to_predict(matrix, **given), index
 
     def predict(
-        self,
-        exog: Any = None,
-        transform: bool = True,
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-        which: str = "mean",
+        self, exog: Any = None, transform: bool = True, *, offset: Any = None, exposure: Any = None, which: str = "mean"
     ) -> Any:
         """Predicted means for new data, or for the rows fitted. ``which="linear"`` gives the predictor.
 
@@ -135,10 +108,7 @@ class Predicting(Rows):
         which = choose("which", which or "mean", ("mean", "linear"))
         matrix, total_offset, index = self._new_rows(exog, transform, offset, exposure)
         centre = self.model._predict(self.params, matrix, total_offset, "linear")
-        gradients, link = (
-            self.model._gradient(self.params, matrix),
-            self.family.link if which == "mean" else None,
-        )
+        gradients, link = (self.model._gradient(self.params, matrix), self.family.link if which == "mean" else None)
         if agg_weights is not None and not average:
             raise ValueError("agg_weights needs average=True.")
         if average:
@@ -155,20 +125,11 @@ class Predicting(Rows):
         )
         df = self._df_of(known[first])[repeats]
         return Prediction(
-            centre,
-            self._errors(gradients @ self._basis),
-            df,
-            index if row_labels is None else row_labels,
-            link,
+            centre, self._errors(gradients @ self._basis), df, index if row_labels is None else row_labels, link
         )
 
     def get_margeff(
-        self,
-        at: str = "overall",
-        method: str = "dydx",
-        atexog: Any = None,
-        dummy: bool = False,
-        count: bool = False,
+        self, at: str = "overall", method: str = "dydx", atexog: Any = None, dummy: bool = False, count: bool = False
     ) -> Margins:
         """Marginal effects of each design column, with the offset and exposure. The options are statsmodels'.
 
@@ -177,9 +138,7 @@ class Predicting(Rows):
         at = choose("at", at, ("overall", "mean", "median", "zero", "all"))
         method = choose("method", method, ("dydx", "eyex", "dyex", "eydx"))
         if (dummy or count) and (method.endswith("ex") or at in ("median", "zero")):
-            raise ValueError(
-                "dummy and count need method 'dydx' or 'eydx', and at 'overall', 'mean' or 'all'."
-            )
+            raise ValueError("dummy and count need method 'dydx' or 'eydx', and at 'overall', 'mean' or 'all'.")
         exog, offset = self.model._rows_to_predict(None)
         varying = np.flatnonzero(np.ptp(exog, axis=0))
         binary = ((exog == 0) | (exog == 1)).all(axis=0)
@@ -188,7 +147,7 @@ class Predicting(Rows):
         exog, offset = self._margin_rows(exog, offset, at, atexog, varying)
 
         def effects(params: Array) -> Array:
-            def mean_at(column: int, value: Any) -> Array:
+            def mean_at(column: Any, value: Any) -> Array:
                 moved = exog.copy()
                 moved[:, column] = value
                 mean = self.model._predict(params, moved, offset, "mean")
@@ -204,10 +163,7 @@ class Predicting(Rows):
                 result[:, position] *= x if method.endswith("ex") else 1
             return result if at == "all" else result.mean(axis=0)
 
-        names, options = (
-            [self.model._dataset.exog_names[column] for column in varying],
-            {"method": method, "at": at},
-        )
+        names, options = ([self.model._dataset.exog_names[column] for column in varying], {"method": method, "at": at})
         if at == "all":
             return Margins(names, options, effects(self.params))
         steps = 1e-2 * np.sqrt(self._covariance.matrix.diagonal())
@@ -217,9 +173,7 @@ class Predicting(Rows):
         df = self._covariance.df_each(slopes)
         return Margins(names, options, effects(self.params), slopes @ self._covariance.matrix @ slopes.T, df)
 
-    def _margin_rows(
-        self, exog: Array, offset: Any, at: str, atexog: Any, varying: Array
-    ) -> tuple[Array, Any]:
+    def _margin_rows(self, exog: Array, offset: Any, at: str, atexog: Any, varying: Array) -> tuple[Array, Any]:
         exog, names = exog.copy(), self.model._dataset.exog_names
         if isinstance(atexog, dict):
             for key, value in atexog.items():

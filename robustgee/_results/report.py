@@ -20,14 +20,16 @@ def cautions(fit: Fit, dataset: Dataset, names: list[str]) -> list[Caution]:
         law = fit.solver.law
         found.append(
             (
-                f"The fit did not converge in {solution.n_iter} iterations, so do not report it. Raise maxiter, or simplify the model or the working structure.",
+                f"The fit did not converge in {solution.n_iter} iterations, so do not report it. Raise "
+                "maxiter, or simplify the model or the working structure.",
                 ConvergenceWarning,
             )
         )
         if law.discrete and law.room(solution.mean).min() < 1e-6:
             found.append(
                 (
-                    "Separation: some fitted means have reached the edge of their range, so a coefficient has no finite estimate. Merge or drop the category whose responses are all alike.",
+                    "Separation: some fitted means have reached the edge of their range, so a coefficient "
+                    "has no finite estimate. Merge or drop the category whose responses are all alike.",
                     PerfectSeparationWarning,
                 )
             )
@@ -35,13 +37,13 @@ def cautions(fit: Fit, dataset: Dataset, names: list[str]) -> list[Caution]:
     if saturated := fit.leverage.saturated():
         whitened = panel.predictor.basis @ fit.leverage.root
         hidden = ((whitened @ np.column_stack([directions for _, directions in saturated])) ** 2).sum(axis=1)
-        affected = [
-            name for name, flag in zip(names, hidden > 0.01 * (whitened**2).sum(axis=1), strict=True) if flag
-        ]
+        affected = [name for name, flag in zip(names, hidden > 0.01 * (whitened**2).sum(axis=1), strict=True) if flag]
         subjects = listing(dataset.subject_labels[[subject for subject, _ in saturated]])
         found.append(
             (
-                f"The standard error of {listing(affected) or 'a contrast'} cannot be trusted: it rests on one subject only ({subjects}), as when a category is seen in one subject. Merge that category with another.",
+                f"The standard error of {listing(affected) or 'a contrast'} cannot be trusted: it rests on "
+                f"one subject only ({subjects}), as when a category is seen in one subject. Merge that "
+                "category with another.",
                 RobustGEEWarning,
             )
         )
@@ -101,11 +103,7 @@ def _weights(fit: Fit, dataset: Dataset) -> str:
     if not reduced:
         return "Down-weighted: no row has a weight below 0.9."
     by_subject = fit.panel.means(weights)
-    lowest = [
-        subject
-        for subject in np.argsort(by_subject.round(9), kind="stable")[:5]
-        if by_subject[subject] < 0.995
-    ]
+    lowest = [subject for subject in np.argsort(by_subject.round(9), kind="stable")[:5] if by_subject[subject] < 0.995]
     named = ", ".join(f"{dataset.subject_labels[subject]} ({by_subject[subject]:.2f})" for subject in lowest)
     return (
         f"Down-weighted: {reduced} of {n_rows} rows ({reduced / n_rows:.1%}) have a weight below 0.9, and {halved} "

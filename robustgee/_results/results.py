@@ -20,7 +20,8 @@ _PRIVATE = ("fit_options", "basis", "origin", "numbers", "report")
 
 @switch_off(
     {
-        "aic bic bic_deviance bic_llf deviance info_criteria llf llf_scaled llnull null null_deviance pseudo_rsquared": NO_LIKELIHOOD,
+        "aic bic bic_deviance bic_llf info_criteria llf llf_scaled llnull": NO_LIKELIHOOD,
+        "deviance null null_deviance pseudo_rsquared": NO_LIKELIHOOD,
         "pearson_chi2": "Outliers would dominate it. Use scale, or gof_test().",
         "get_distribution": "The fit models the mean only. Use get_prediction().",
         "initialize": "Use model.fit().",
@@ -66,9 +67,7 @@ class RobustGEEResults(Checking):
         reference = "t with Satterthwaite degrees of freedom"
         if self.cov_type in LARGE_SAMPLE:
             reference = (
-                "t with the residual degrees of freedom"
-                if self.use_t
-                else "the normal, which needs many subjects"
+                "t with the residual degrees of freedom" if self.use_t else "the normal, which needs many subjects"
             )
         replicates = f" ({self.n_replicates} replicates, {self.n_failed} failed)" if self.n_replicates else ""
         return f"Covariance: {DESCRIPTIONS[self.cov_type]}{replicates}. Reference: {reference}."
@@ -89,9 +88,7 @@ class RobustGEEResults(Checking):
             ("Covariance type:", self.cov_type),
         ]
         rows = [[*first, *second] for first, second in zip_longest(left, report["right"], fillvalue=("", ""))]
-        header = Table(
-            rows, header=False, labels=(0, 2), title=title or f"{report['title']} Regression Results"
-        )
+        header = Table(rows, header=False, labels=(0, 2), title=title or f"{report['title']} Regression Results")
         if xname is not None and len(xname) != len(frame):
             raise ValueError(f"xname must have {len(frame)} names.")
         table = estimates_table(frame if xname is None else frame.set_axis(xname), float_format=float_format)
@@ -124,9 +121,7 @@ class RobustGEEResults(Checking):
             self._covariance = replace(self._covariance, leverage=None)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: getattr(self, name) for name in _PLAIN} | {
-            name: getattr(self, f"_{name}") for name in _PRIVATE
-        }
+        state = {name: getattr(self, name) for name in _PLAIN} | {name: getattr(self, f"_{name}") for name in _PRIVATE}
         return state | {
             "format_version": saving.FORMAT,
             "model": self.model,
@@ -142,16 +137,12 @@ class RobustGEEResults(Checking):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = saving.opened(state)
-        vars(self).update(
-            {name: state[name] for name in _PLAIN} | {f"_{name}": state[name] for name in _PRIVATE}
-        )
+        self.__dict__.update({name: state[name] for name in _PLAIN} | {f"_{name}": state[name] for name in _PRIVATE})
         self.model, self._live, saved, leverage = state["model"], None, state["covariance"], None
         if state["solution"] is not None:
             panel = self.model._panel
             panel = replace(panel, predictor=replace(panel.predictor, origin=self._origin, basis=self._basis))
-            self._live = Fit(
-                self.model._solver(**self._fit_options), panel, saving.unpack_solution(state["solution"])
-            )
+            self._live = Fit(self.model._solver(**self._fit_options), panel, saving.unpack_solution(state["solution"]))
             leverage = None if saved["name"] in LARGE_SAMPLE else self._live.leverage
         self._attach()
         self._set_covariance(

@@ -133,7 +133,5 @@ class Rows(Testing):
         matrix, by_visit = self._working_matrix(), np.empty(panel.grid.n_visits)
         by_visit[panel.grid.column] = spread
         if not np.allclose(by_visit[panel.grid.column], spread, atol=0):
-            raise NotAvailable(
-                "The spread differs by row, so there is no one covariance. Use working_correlation."
-            )
+            raise NotAvailable("The spread differs by row, so there is no one covariance. Use working_correlation.")
         return self._by_visit(matrix * np.outer(by_visit, by_visit))

@@ -71,9 +71,7 @@ def _unpack_values(state: dict[str, Any]) -> pd.Index:
             name=state["name"],
         )
     if "zone" in state:
-        return (
-            pd.DatetimeIndex(state["values"], name=state["name"]).tz_localize("UTC").tz_convert(state["zone"])
-        )
+        return pd.DatetimeIndex(state["values"], name=state["name"]).tz_localize("UTC").tz_convert(state["zone"])
     # Arrow types would need pyarrow to open, and "str" means something else before pandas 3.
     dtype = None if "pyarrow" in state["dtype"] or state["dtype"] == "str" else state["dtype"]
     return pd.Index(state["values"], dtype=dtype, name=state["name"], tupleize_cols=False)
@@ -85,8 +83,7 @@ def _pack_frame(frame: pd.DataFrame) -> dict[str, Any]:
 
 def _unpack_frame(state: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(
-        {name: _unpack_values(column) for name, column in state["columns"].items()},
-        index=range(state["length"]),
+        {name: _unpack_values(column) for name, column in state["columns"].items()}, index=range(state["length"])
     )
 
 
@@ -110,11 +107,7 @@ def _pack_design(design: Design) -> dict[str, Any]:
         if inspect.ismodule(value) or (callable(value) and hasattr(value, "__name__"))
     }
     constants = {name: value for name, value in design.scope.items() if _is_plain(value)}
-    return _members(design) | {
-        "frame": _pack_frame(design.frame),
-        "scope": constants,
-        "references": references,
-    }
+    return _members(design) | {"frame": _pack_frame(design.frame), "scope": constants, "references": references}
 
 
 def _unpack_design(state: dict[str, Any]) -> Design:
@@ -138,9 +131,7 @@ def pack_dataset(dataset: Dataset) -> dict[str, Any]:
         state["design"] = _pack_design(dataset.design)
         if dataset.frame is not None:
             used = {*variables(dataset.design.formula), *dataset.sources.values()}
-            state["frame"] = _pack_frame(
-                dataset.frame[[name for name in dataset.frame.columns if name in used]]
-            )
+            state["frame"] = _pack_frame(dataset.frame[[name for name in dataset.frame.columns if name in used]])
     return state
 
 
@@ -163,9 +154,7 @@ def pack_family(family: Any) -> Any:
     ):
         return family
     options = {
-        name: getattr(family.link, name)
-        for name in ("power", "alpha")
-        if name in inspect.signature(link).parameters
+        name: getattr(family.link, name) for name in ("power", "alpha") if name in inspect.signature(link).parameters
     }
     alpha = {"alpha": family.alpha} if isinstance(family, families.NegativeBinomial) else {}
     return {"family": type(family).__name__, "options": alpha, "link": link.__name__, "link_options": options}

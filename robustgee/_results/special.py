@@ -59,9 +59,7 @@ class EmpiricalLikelihoodResults(_CovarianceResults):
     def innovation_variances(self) -> pd.Series:
         """The variance that the earlier visits leave unexplained at each visit."""
         covariance = self.cov_within
-        return pd.Series(
-            modified_cholesky(covariance.to_numpy())[1], covariance.index, name="innovation_variance"
-        )
+        return pd.Series(modified_cholesky(covariance.to_numpy())[1], covariance.index, name="innovation_variance")
 
 
 class GrowthCurveResults(_CovarianceResults):
@@ -88,9 +86,7 @@ class GrowthCurveResults(_CovarianceResults):
         """The squared distances against their fitted gamma law."""
         return plots.draw(plots.distances, ax, self.distances, self.df_distance, self.cutoff)
 
-    def group_difference(
-        self, first: Any, second: Any, times: Any = None, alpha: float = 0.05
-    ) -> pd.DataFrame:
+    def group_difference(self, first: Any, second: Any, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The first group's curve minus the second's, with pointwise confidence intervals.
 
         Parameters
@@ -113,7 +109,8 @@ class GrowthCurveResults(_CovarianceResults):
             matrix = self._curve(first, times) - self._curve(second, times)
         else:
             raise ValueError(
-                "Give two dicts like {'male': 1} for a formula model, or two rows of A and no times for one from matrices."
+                "Give two dicts like {'male': 1} for a formula model, or two rows of A and no times for one "
+                "from matrices."
             )
         effect, error, df = matrix @ self.params, self._errors(matrix @ self._basis), self._df_of(matrix)
         reach = critical_value(df, alpha) * error
@@ -140,6 +137,4 @@ class GrowthCurveResults(_CovarianceResults):
                 rows[name] = by_visit.first().to_numpy()
             else:
                 rows[name] = column.median() if column.dtype.kind == "f" else column.mode()[0]
-        return dataset.design.transform(
-            pd.DataFrame(rows, index=range(n_visits if times is None else len(times)))
-        )[0]
+        return dataset.design.transform(pd.DataFrame(rows, index=range(n_visits if times is None else len(times))))[0]

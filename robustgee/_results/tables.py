@@ -32,7 +32,7 @@ _LATEX = {mark: "\\" + mark for mark in "&%$#_{}"} | {
 
 
 def _latex(text: str) -> str:
-    return text.translate(str.maketrans(_LATEX))
+    return "".join(_LATEX.get(mark, mark) for mark in text)
 
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
@@ -47,9 +47,7 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
 
 def number(value: float, decimals: int = 3) -> str:
     """Fixed decimals where they show two digits or more, and four significant digits otherwise."""
-    return (
-        f"{value:.{decimals}f}" if value == 0 or 10 ** (1 - decimals) <= abs(value) < 1e6 else f"{value:.4g}"
-    )
+    return f"{value:.{decimals}f}" if value == 0 or 10 ** (1 - decimals) <= abs(value) < 1e6 else f"{value:.4g}"
 
 
 class Table(SimpleTable):
@@ -85,23 +83,17 @@ class Table(SimpleTable):
         ]
         if self._header:
             lines.insert(1, "-" * width)
-        return "\n".join(
-            [self.title.center(width).rstrip()] * bool(self.title) + ["=" * width, *lines, "=" * width]
-        )
+        return "\n".join([self.title.center(width).rstrip()] * bool(self.title) + ["=" * width, *lines, "=" * width])
 
     def as_html(self, **_: Any) -> str:
-        lines = ['<table class="simpletable">'] + [f"<caption>{html.escape(self.title)}</caption>"] * bool(
-            self.title
-        )
+        lines = ['<table class="simpletable">'] + [f"<caption>{html.escape(self.title)}</caption>"] * bool(self.title)
         for position, row in enumerate(self._rows):
             tags = (
                 "th" if column in self._labels or (self._header and not position) else "td"
                 for column in range(len(row))
             )
             lines.append(
-                "<tr>"
-                + "".join(f"<{tag}>{_html(cell)}</{tag}>" for tag, cell in zip(tags, row, strict=True))
-                + "</tr>"
+                "<tr>" + "".join(f"<{tag}>{_html(cell)}</{tag}>" for tag, cell in zip(tags, row, strict=True)) + "</tr>"
             )
         return "\n".join([*lines, "</table>"])
 
@@ -142,10 +134,7 @@ class Summary(summary.Summary):
         return "\n".join(
             [
                 text,
-                *(
-                    textwrap.fill(note, width, subsequent_indent="  ", break_on_hyphens=False)
-                    for note in self._notes
-                ),
+                *(textwrap.fill(note, width, subsequent_indent="  ", break_on_hyphens=False) for note in self._notes),
             ]
         )
 
@@ -159,9 +148,7 @@ class Summary(summary.Summary):
 
     def as_csv(self) -> str:
         return (
-            "\n".join(
-                [*(table.as_csv() for table in self.tables), _csv([[note] for note in self._notes])]
-            ).rstrip()
+            "\n".join([*(table.as_csv() for table in self.tables), _csv([[note] for note in self._notes])]).rstrip()
             + "\n"
         )
 

@@ -16,14 +16,7 @@ from robustgee._inference import restricted
 from robustgee._inference.hypotheses import HypothesisTest, quadratic_form, refer, wald
 from robustgee._messages import suggest, warn
 from robustgee._results.estimates import Estimates
-from robustgee._results.tables import (
-    Summary,
-    critical_value,
-    estimates_frame,
-    estimates_table,
-    ratio,
-    two_sided,
-)
+from robustgee._results.tables import Summary, critical_value, estimates_frame, estimates_table, ratio, two_sided
 from robustgee._typing import Array
 
 
@@ -45,8 +38,8 @@ def parse_hypothesis(hypothesis: Any, names: list[str]) -> tuple[Array, Array]:
             else origin.code.split("=")[0].strip()
         )
         raise ValueError(
-            f"The hypothesis {origin.code!r} cannot be read: {error.message}. {suggest(word, names)}"
-        ) from None  # type: ignore[union-attr]
+            f"The hypothesis {origin.code!r} cannot be read: {error.args[0]}. {suggest(word, names)}"
+        ) from None
     return constraint.coefs, constraint.constants[:, 0]
 
 
@@ -63,9 +56,7 @@ def independent_rows(matrix: Array, values: Array, basis: Array) -> tuple[Array,
     contrasts = matrix @ basis
     size = np.linalg.norm(contrasts, axis=1)
     if (size <= 1e-12 * (np.abs(matrix) @ np.linalg.norm(basis, axis=1))).any():
-        raise ValueError(
-            "The hypothesis has a row that is empty, or that the fit's own constraints already fix."
-        )
+        raise ValueError("The hypothesis has a row that is empty, or that the fit's own constraints already fix.")
     _, triangle, order = linalg.qr((contrasts / size[:, None]).T, mode="economic", pivoting=True)
     kept = np.sort(order[: (np.abs(triangle.diagonal()) > 1e-13).sum()])
     implied = np.linalg.lstsq(matrix[kept].T, matrix.T, rcond=None)[0].T
@@ -85,8 +76,7 @@ class Contrasts(ContrastResults):
         self.tvalue = ratio(effect - values, error)
         self.distribution = "norm" if np.isinf(df).all() else "t"
         self.statistic, self.pvalue, self.df_denom = (
-            float(value[0]) if len(effect) == 1 else value
-            for value in (self.tvalue, two_sided(self.tvalue, df), df)
+            float(value[0]) if len(effect) == 1 else value for value in (self.tvalue, two_sided(self.tvalue, df), df)
         )
         self.df_num = 1
 
@@ -99,14 +89,10 @@ class Contrasts(ContrastResults):
 
     def summary_frame(self, xname: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         frame = self._frame(xname, alpha)
-        return frame.rename(
-            columns=dict(zip(frame.columns[4:6], ("Conf. Int. Low", "Conf. Int. Upp."), strict=True))
-        )
+        return frame.rename(columns=dict(zip(frame.columns[4:6], ("Conf. Int. Low", "Conf. Int. Upp."), strict=True)))
 
     def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Summary:
-        return Summary(
-            [estimates_table(self._frame(xname, alpha), "Test for Constraints" if title is None else title)]
-        )
+        return Summary([estimates_table(self._frame(xname, alpha), "Test for Constraints" if title is None else title)])
 
     def __repr__(self) -> str:
         return str(self)
@@ -127,12 +113,7 @@ class Testing(Estimates):
         return *independent_rows(matrix, values, self._basis), null
 
     def _note_approximate_df(self, matrix: Array) -> None:
-        if (
-            self._live is None
-            and self.use_t
-            and np.isinf(self._covariance.df)
-            and (matrix != 0).sum(axis=1).max() > 1
-        ):
+        if self._live is None and self.use_t and np.isinf(self._covariance.df) and (matrix != 0).sum(axis=1).max() > 1:
             warn("After remove_data() a contrast takes the fewest degrees of freedom among its coefficients.")
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Contrasts:
@@ -198,9 +179,9 @@ class Testing(Estimates):
 
         effect = value(self.params)
         steps = np.diag(1e-4 * np.maximum(self.bse, 1e-6 * np.abs(self.params)) + 1e-300)
-        jacobian = np.column_stack(
-            [value(self.params + step) - value(self.params - step) for step in steps]
-        ) / (2 * steps.diagonal())
+        jacobian = np.column_stack([value(self.params + step) - value(self.params - step) for step in steps]) / (
+            2 * steps.diagonal()
+        )
         if not (np.isfinite(effect).all() and np.isfinite(jacobian).all()):
             raise ValueError("func is not finite at the fitted parameters.")
         scaled = jacobian * self.bse
@@ -217,31 +198,19 @@ class Testing(Estimates):
 
     def _terms(self) -> dict[str, list[int]]:
         design = self.model._dataset.design
-        return (
-            {name: [i] for i, name in enumerate(self._names)}
-            if design is None or self.model._mean
-            else design.terms
-        )
+        return {name: [i] for i, name in enumerate(self._names)} if design is None or self.model._mean else design.terms
 
     def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
-        scalar: Any = True,
+        self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None, scalar: Any = True
     ) -> WaldTestResults:
         """A joint Wald test for each term of the formula. The options are statsmodels'."""
         terms, identity = self._terms(), np.eye(len(self.params))
         wanted = {name: columns for name, columns in terms.items() if len(columns) > 1 or not skip_single}
         tests = [
-            (name, identity[columns])
-            for name, columns in wanted.items()
-            if self._basis[columns].any(axis=1).all()
+            (name, identity[columns]) for name, columns in wanted.items() if self._basis[columns].any(axis=1).all()
         ]
         for part in combine_terms or ():
-            tests.append(
-                (part, identity[[i for name, columns in terms.items() if part in name for i in columns]])
-            )
+            tests.append((part, identity[[i for name, columns in terms.items() if part in name for i in columns]]))
         results = [(name, self.wald_test(matrix)) for name, matrix in [*tests, *(extra_constraints or ())]]
         table = pd.DataFrame(
             [(test.statistic, test.pvalue, test.df_num, test.df_denom) for _, test in results],
@@ -276,11 +245,7 @@ class Testing(Estimates):
             reject, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, name)[:2]
             frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
         return MultiCompResult(
-            result_frame=frame,
-            contrasts=matrix,
-            term=term_name,
-            contrast_labels=labels,
-            term_encoding_matrix=coding,
+            result_frame=frame, contrasts=matrix, term=term_name, contrast_labels=labels, term_encoding_matrix=coding
         )
 
 

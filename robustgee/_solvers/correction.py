@@ -42,9 +42,7 @@ class Corrected:
         if self.norm.redescending:
             # A rejected outlier must not pull through the correction either. The family itself almost
             # never reaches this far, in standard deviations and in counts.
-            count = (
-                0 if not self.law.discrete else 1 / (1 if self.panel.trials is None else self.panel.trials)
-            )
+            count = 0 if not self.law.discrete else 1 / (1 if self.panel.trials is None else self.panel.trials)
             far = np.abs(self.panel.endog - self.mean) / np.maximum(self.spread, count)
             bias = bias * np.clip((9 - far) / 2, 0, 1)
         return self.norm.psi(z) - bias

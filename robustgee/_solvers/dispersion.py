@@ -47,7 +47,7 @@ def rank_dispersion(scores: RankScores, n_rows: int, weights: Array | None = Non
         gradient[order[pooled]] -= pooled_mass * excess
         return Rounded(
             gradient,
-            (pooled_mass * excess) @ deviations,
+            float((pooled_mass * excess) @ deviations),
             lambda design: gram(centre(design[order[pooled]]), pooled_mass) / width,
         )
 
@@ -107,24 +107,16 @@ class HighBreakdownPairs:
                 gradient -= signs.sum(axis=0)
 
             def curvature(design: Array) -> Array:
-                between = sum(
-                    gram(design[first] - design[second], weights) for first, second, weights in near
-                )
+                between = sum(gram(design[first] - design[second], weights) for first, second, weights in near)
                 return share * inner.curvature(design[plain]) + between
 
             return Rounded(gradient, gap, curvature)
 
         return objective
 
-    def pair_sums(
-        self, residuals: Array, design: Array, reach: float, fuzz: float
-    ) -> tuple[Array, Array, Array]:
+    def pair_sums(self, residuals: Array, design: Array, reach: float, fuzz: float) -> tuple[Array, Array, Array]:
         """Each row's score, its effect on the others' terms, and ``z_i (z_i - z_j)'`` summed over close pairs."""
-        scores, partners, close = (
-            np.empty(len(residuals)),
-            np.empty(design.shape),
-            np.zeros((design.shape[1],) * 2),
-        )
+        scores, partners, close = (np.empty(len(residuals)), np.empty(design.shape), np.zeros((design.shape[1],) * 2))
         for block, weights in self._blocks(np.arange(len(residuals))):
             differences = residuals[block, None] - residuals
             signs = weights * np.sign(differences) * (np.abs(differences) > fuzz)

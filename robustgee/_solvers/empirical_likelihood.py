@@ -69,8 +69,8 @@ class LikelihoodSolver(Solver):
         units = np.outer(scales, scales)
         floor = np.diag(np.full(size, limits.floor**2)) if limits.floor else None
         design = grid.widen(panel.predictor.jacobian(coef))
-        case_weights = 1.0 if panel.weights is None else panel.weights / panel.weights.mean()
-        subject_weights = np.ones(panel.n_subjects) if panel.weights is None else panel.means(case_weights)
+        case_weights = panel.relative_weights
+        subject_weights = panel.means(case_weights)
         outlying = np.abs(residuals) > _CUT * scales[grid.column]
         kept, patterns = _kept(panel, outlying)
         latest = residuals
@@ -92,15 +92,11 @@ class LikelihoodSolver(Solver):
             limits.check(np.sqrt(fresh.diagonal()))
             check_definite(fresh)
             operators = _innovation_operators(patterns, fresh)
-            latest, whitened = (
-                grid.lengthen(patterns.apply(operators, values)) for values in (table, design)
-            )
+            latest, whitened = (grid.lengthen(patterns.apply(operators, values)) for values in (table, design))
             weights = case_weights * tilt_weights(latest, np.exp(log_tilt))[0]
             inverse = invert(gram(whitened, weights + 1e-10))
             step = inverse @ ((weights * latest) @ whitened)
-            rest = np.append(
-                tilt_step(latest**2, log_tilt, TARGET, case_weights), (fresh - covariance) / units
-            )
+            rest = np.append(tilt_step(latest**2, log_tilt, TARGET, case_weights), (fresh - covariance) / units)
             unit = np.append(np.sqrt(inverse.diagonal() * panel.n_rows), np.ones(len(rest)))
             return np.append(step, rest), unit * limits.stretch(scales)
 
@@ -121,9 +117,7 @@ class LikelihoodSolver(Solver):
             "outlying": outlying,
         }
         equation, weights = self._equation(panel, coef, details)
-        return matrix_solution(
-            panel, coef, weights, equation, replace(root, n_iter=root.n_iter + n_rounds), details
-        )
+        return matrix_solution(panel, coef, weights, equation, replace(root, n_iter=root.n_iter + n_rounds), details)
 
     def evaluate(self, panel: Panel, coef: Array, like: Solution) -> Equation:
         return self._equation(panel, coef, like.details)[0]

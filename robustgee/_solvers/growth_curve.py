@@ -58,9 +58,7 @@ class GrowthCurveSolver(Solver):
         residuals = panel.endog - panel.predictor.value(coef)
         scales = visit_scales(panel, residuals, limits)
         units = np.outer(scales, scales)
-        case_weights = (
-            np.ones(panel.n_rows) if panel.weights is None else panel.weights / panel.weights.mean()
-        )
+        case_weights = panel.relative_weights
         subject_case_weights = panel.means(case_weights)
 
         def whiten(roots: Array, table: Array) -> Array:
@@ -81,9 +79,7 @@ class GrowthCurveSolver(Solver):
             covariance = state[n_coef:].reshape(size, size) * units
             check_definite(covariance)
             table = grid.widen(panel.endog - panel.predictor.value(state[:n_coef]))
-            weights = self._weigh(panel, whiten(grid.patterns.inverse_roots(covariance), table))[
-                "subject_weights"
-            ]
+            weights = self._weigh(panel, whiten(grid.patterns.inverse_roots(covariance), table))["subject_weights"]
             step, fresh, inverse = refit(table, covariance, weights)
             unit = np.append(np.sqrt(inverse.diagonal() * panel.n_rows), np.ones(size * size))
             return np.append(step, (fresh - covariance) / units), unit * limits.stretch(scales)

@@ -77,9 +77,7 @@ class Law:
         """A transform under which the variance is about constant."""
         return values
 
-    def expect(
-        self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None
-    ) -> Array:
+    def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
         """Each row's mean of a function of its Pearson residual. The function is linear between the knots."""
         # Kinks in the mean need a fine table where the function is exact; a smooth one needs few points.
         spacing = 0.1 if len(knots) > 10 else 0.001
@@ -90,9 +88,7 @@ class Law:
         cell = (below - below.min()).astype(int)
         needed = np.flatnonzero(np.convolve(np.bincount(cell), [1, 1]))
         table = np.zeros(cell.max() + 2)
-        table[needed] = self._expect_each(
-            function, knots, np.exp((needed + below.min()) * spacing), dispersion, None
-        )
+        table[needed] = self._expect_each(function, knots, np.exp((needed + below.min()) * spacing), dispersion, None)
         return table[cell] + (position - below) * np.diff(table)[cell]
 
     def _expect_each(
@@ -127,9 +123,7 @@ class _ScaleFamily(Law):
     def free_dispersion(self) -> bool:
         return True
 
-    def expect(
-        self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None
-    ) -> Array:
+    def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
         unit = 1.0 if self.is_gaussian else dispersion
         return np.broadcast_to(self._expect_each(function, knots, np.ones(1), unit, None), mean.shape)
 
@@ -151,9 +145,7 @@ class Gamma(_ScaleFamily):
 
     def _stop_loss(self, limit: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
         scaled = np.maximum(limit, 0) / (mean * dispersion)
-        return mean * special.gammaincc(1 / dispersion + 1, scaled) - limit * special.gammaincc(
-            1 / dispersion, scaled
-        )
+        return mean * special.gammaincc(1 / dispersion + 1, scaled) - limit * special.gammaincc(1 / dispersion, scaled)
 
 
 class InverseGaussian(Law):
@@ -163,9 +155,7 @@ class InverseGaussian(Law):
     def free_dispersion(self) -> bool:
         return True
 
-    def expect(
-        self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None
-    ) -> Array:
+    def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
         # The residual's law depends on mean * dispersion alone, which has no units.
         return super().expect(function, knots, mean * dispersion, 1.0, None)
 
@@ -220,9 +210,7 @@ class NegativeBinomial(Poisson):
         share = mean / (mean + size)
         log_mass = count * np.log(share) - size * np.log1p(mean / size) - special.betaln(count + 1, size)
         mass = np.exp(log_mass) / (count + size)
-        inside = (mean - limit) * special.betainc(count + 1, size, share) + mean * (
-            1 + dispersion * count
-        ) * mass
+        inside = (mean - limit) * special.betainc(count + 1, size, share) + mean * (1 + dispersion * count) * mass
         return np.where(limit < 0, mean - limit, inside)
 
 
@@ -252,18 +240,14 @@ class Binomial(Law):
     def spread(self, mean: Array, dispersion: float, trials: Array | None = None) -> Array:
         return np.sqrt(mean * (1 - mean) / (1 if trials is None else trials))
 
-    def expect(
-        self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None
-    ) -> Array:
+    def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
         spread = self.spread(mean, 1, trials)
         if trials is None:
             return mean * function((1 - mean) / spread) + (1 - mean) * function(-mean / spread)
         if trials.max() > len(knots):
             return self._expect_each(function, knots, mean, dispersion, trials)
         counts = np.arange(trials.max() + 1)[:, None]
-        return (_binomial_mass(counts, trials, mean) * function((counts / trials - mean) / spread)).sum(
-            axis=0
-        )
+        return (_binomial_mass(counts, trials, mean) * function((counts / trials - mean) / spread)).sum(axis=0)
 
     def _stop_loss(self, limit: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
         assert trials is not None

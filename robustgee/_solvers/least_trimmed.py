@@ -29,18 +29,12 @@ class _Rows:
     def __init__(self, law: Law, endog: Array, design: Array, offset: Array, keep: float) -> None:
         self.law, self.endog, self.design, self.offset = law, endog, design, offset
         self.stabilized = law.stabilize(endog)
-        self.n_kept = min(
-            max(int(np.ceil(keep * len(endog))), (len(endog) + design.shape[1] + 1) // 2), len(endog)
-        )
+        self.n_kept = min(max(int(np.ceil(keep * len(endog))), (len(endog) + design.shape[1] + 1) // 2), len(endog))
 
     def residuals(self, coefs: Array) -> tuple[Array, Array, Array]:
         predictor = coefs @ self.design.T + self.offset
         mean = predictor if self.law.is_linear else self.law.family.link.inverse(predictor)
-        return (
-            np.where(self.law.allows(mean), self.stabilized - self.law.stabilize(mean), np.inf),
-            predictor,
-            mean,
-        )
+        return (np.where(self.law.allows(mean), self.stabilized - self.law.stabilize(mean), np.inf), predictor, mean)
 
     def concentrate(self, coefs: Array) -> tuple[Array, Array]:
         """One scoring step on the best-fitting rows, and the objective before it."""
@@ -50,17 +44,13 @@ class _Rows:
         objective = np.where(np.isfinite(sizes).all(axis=1), (parted**2).sum(axis=1), np.inf)
         # Small counts are mostly zeros, which half the rows would fit exactly. A count that is
         # plausible under the family is therefore never trimmed.
-        kept = (sizes <= np.maximum(parted[:, -1:] * (1 + 1e-9), _CUT * self.law.discrete)) & np.isfinite(
-            sizes
-        )
+        kept = (sizes <= np.maximum(parted[:, -1:] * (1 + 1e-9), _CUT * self.law.discrete)) & np.isfinite(sizes)
         slope = 1.0 if self.law.is_linear else self.law.family.link.inverse_deriv(predictor)
         precision = np.where(kept, slope / self.law.spread(mean, 1.0) ** 2, 0)
         weights, pull = np.nan_to_num(precision * slope), np.nan_to_num(precision * (self.endog - mean))
         information = (self.design.T * weights[:, None, :]) @ self.design
         ridge = 1e-7 * weights.sum(axis=1)[:, None, None] + 1e-300
-        steps = np.linalg.solve(
-            information + ridge * np.eye(coefs.shape[1]), (pull @ self.design)[:, :, None]
-        )[:, :, 0]
+        steps = np.linalg.solve(information + ridge * np.eye(coefs.shape[1]), (pull @ self.design)[:, :, None])[:, :, 0]
         if self.law.discrete and not self.law.is_linear:
             steps /= np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1)
         return coefs + steps, objective
@@ -92,14 +82,10 @@ def trimmed_coef(panel: Panel, law: Law, keep: float, seed: int, start: Array | 
         # Sampling by rank makes the search indifferent to row order and subject labels.
         misfit = target - design @ plain
         order = np.argsort(misfit)
-        sample = order[
-            np.linspace(0, panel.n_rows - 1, min(max(_SAMPLE, 20 * len(zero)), panel.n_rows)).astype(int)
-        ]
+        sample = order[np.linspace(0, panel.n_rows - 1, min(max(_SAMPLE, 20 * len(zero)), panel.n_rows)).astype(int)]
         subsets = order[generator.integers(panel.n_rows, size=(_STARTS, len(zero)))]
         chosen = design[subsets].transpose(0, 2, 1)
-        through = np.linalg.solve(
-            chosen @ design[subsets] + 1e-4 * np.eye(len(zero)), chosen @ misfit[subsets, None]
-        )
+        through = np.linalg.solve(chosen @ design[subsets] + 1e-4 * np.eye(len(zero)), chosen @ misfit[subsets, None])
         some = _Rows(law, panel.endog[sample], design[sample], offset[sample], keep)
         finalists = some.best(np.vstack([plain, plain + through[:, :, 0]]), 2, _FINALISTS)
         starts = some.best(finalists, 10, 1)
@@ -116,9 +102,7 @@ def _rescue(rows: _Rows, target: Array, coef: Array) -> Array:
     residuals = rows.residuals(coef[None])[0][0]
     cut = _CUT * (1.0 if rows.law.discrete else inlier_scale(residuals))
     root = inverse_root(gram(rows.design) / len(target))
-    coverage, directions = np.linalg.eigh(
-        root.T @ gram(rows.design[np.abs(residuals) <= cut]) @ root / len(target)
-    )
+    coverage, directions = np.linalg.eigh(root.T @ gram(rows.design[np.abs(residuals) <= cut]) @ root / len(target))
     thin = root @ directions[:, coverage < 0.5]
     for basis in [thin] * (thin.shape[1] > 1) + [direction[:, None] for direction in thin.T]:
         misfit = target - rows.design @ coef

@@ -59,9 +59,7 @@ class Weighting:
     def scores(self, panel: Panel, scores: Array) -> Array:
         return self.structure._whiten(panel, scores * (self.root_weights / self.size))
 
-    def learn(
-        self, panel: Panel, rows: Rows, structure: WorkingStructure, scale_by: str | None
-    ) -> "Weighting":
+    def learn(self, panel: Panel, rows: Rows, structure: WorkingStructure, scale_by: str | None) -> "Weighting":
         """Estimate the structure from the scores; and ``size`` and ``gain`` too, under ``scale_by``."""
         size: Array | float = 1.0
         gain: Array | float = 1.0
@@ -70,9 +68,7 @@ class Weighting:
             size = np.sqrt(np.maximum(squares / squares.mean(), 1e-12))
             slopes = smooth_by(panel, rows.norm.psi_deriv(rows.z) + 1e-6, rows.mean, scale_by)
             gain = slopes / slopes.mean()
-        return replace(
-            self, structure=structure._estimate(panel, rows.scores / size, rows.z), size=size, gain=gain
-        )
+        return replace(self, structure=structure._estimate(panel, rows.scores / size, rows.z), size=size, gain=gain)
 
 
 def linearize(
@@ -87,11 +83,7 @@ def linearize(
         slopes = rows.norm._slope(rows.z, max(1.06 * panel.n_rows**-0.2, 2 * ties))
     else:
         slopes = _corrected_slopes(panel, law, rows)
-    bread = (
-        information
-        if isinstance(rows.norm, LeastSquares)
-        else design.T @ weighting.design(panel, rows, slopes)
-    )
+    bread = information if isinstance(rows.norm, LeastSquares) else design.T @ weighting.design(panel, rows, slopes)
 
     # Rows that a redescending norm rejects carry no information, so they count for neither leverage
     # nor the model-based covariance.
@@ -109,9 +101,7 @@ def linearize(
     alike = law.symmetric or law.is_gaussian  # Whether all rows' scores have one distribution.
     if alike:
         weights = counted * (1.0 if panel.weights is None else panel.weights)
-        variances = (
-            weights @ (rows.scores / weighting.size) ** 2 / weights.sum() / (1 - len(bread) / panel.n_rows)
-        )
+        variances = weights @ (rows.scores / weighting.size) ** 2 / weights.sum() / (1 - len(bread) / panel.n_rows)
     else:
         variances = Corrected(panel, law, rows.norm, rows.mean, rows.dispersion).score_variances()
     variances = variances * leverage
@@ -130,9 +120,7 @@ def _corrected_slopes(panel: Panel, law: Law, rows: Rows) -> Array:
     if isinstance(rows.norm, LeastSquares) or law.is_gaussian:
         return rows.norm.psi_deriv(rows.z)
     shift = 1e-4 * np.minimum(rows.spread, law.room(rows.mean))
-    low, high = (
-        Corrected(panel, law, rows.norm, rows.mean + sign * shift, rows.dispersion) for sign in (-1, 1)
-    )
+    low, high = (Corrected(panel, law, rows.norm, rows.mean + sign * shift, rows.dispersion) for sign in (-1, 1))
     return (low.spread * low.scores() - high.spread * high.scores()) / (2 * shift)
 
 

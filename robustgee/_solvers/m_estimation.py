@@ -37,12 +37,9 @@ class MSolver(MOptions, Solver):
             return self.solve_from(panel, start)
         pilot = replace(self, norm=Huber()).solve_from(panel, start)
         fits = [
-            replace(self, norm=norm).solve_from(panel, pilot.coef)
-            for norm in self.norm._candidates(pilot.scale**0.5)
+            replace(self, norm=norm).solve_from(panel, pilot.coef) for norm in self.norm._candidates(pilot.scale**0.5)
         ]
-        return min(
-            fits, key=lambda fit: (not fit.converged or POOLED in fit.cautions, _log_variance(fit.equation))
-        )
+        return min(fits, key=lambda fit: (not fit.converged or POOLED in fit.cautions, _log_variance(fit.equation)))
 
     def solve_from(self, panel: Panel, coef: Array | None, spread_factor: float = 1.0) -> Solution:
         """Solve from the given coefficients, or from a monotone fit under independence."""
@@ -65,15 +62,9 @@ class MSolver(MOptions, Solver):
         problem = Problem(self, panel)
         weighting = plain = Weighting(Independence(), problem.root_weights)
         is_plain = isinstance(self.structure, Independence) and self.learned_by is None
-        roots = [
-            Root(
-                problem.state(initial_coef(panel, self.law) if coef is None else coef, spread_factor), True, 0
-            )
-        ]
+        roots = [Root(problem.state(initial_coef(panel, self.law) if coef is None else coef, spread_factor), True, 0)]
 
-        def run(
-            problem: Problem, weighting: Weighting, tolerance: float = tolerance, learn: bool = False
-        ) -> None:
+        def run(problem: Problem, weighting: Weighting, tolerance: float = tolerance, learn: bool = False) -> None:
             try:
                 roots.append(problem.iterate(roots[-1].value, weighting, tolerance, learn))
             except OutOfRange:
@@ -105,9 +96,7 @@ class MSolver(MOptions, Solver):
         """The problem, weighting and spread of an earlier fit."""
         norm = self.norm._with(like.details["c"]) if self.norm._is_auto else self.norm
         problem = Problem(replace(self, norm=norm), panel)
-        weighting = Weighting(
-            like.structure, problem.root_weights, like.details["size"], like.details["gain"]
-        )
+        weighting = Weighting(like.structure, problem.root_weights, like.details["size"], like.details["gain"])
         spread = like.spread if norm._rescales else like.scale**0.5
         return problem, weighting, spread if self.law.symmetric else None
 
@@ -120,9 +109,7 @@ class MSolver(MOptions, Solver):
         if not self.law.symmetric:
             raise no_objective("a fit for this family solves an equation whose variance moves with the mean")
         if not isinstance(self.norm, LeastSquares) and not isinstance(self.structure, Independence):
-            raise no_objective(
-                "with a working correlation, robust scores are not the gradient of any objective"
-            )
+            raise no_objective("with a working correlation, robust scores are not the gradient of any objective")
         null_panel = panel.restrict(matrix, values)
         full, weighting, spread = self._held(panel, solution)
         null = self._held(null_panel, solution)[0]
@@ -131,13 +118,9 @@ class MSolver(MOptions, Solver):
             root = null.exact_median(root.value, spread)
         if not root.converged:
             raise FitError("The fit under the null hypothesis did not converge. Use wald_test.")
-        rise = null.objective(root.value, weighting, spread) - full.objective(
-            solution.coef, weighting, spread
-        )
+        rise = null.objective(root.value, weighting, spread) - full.objective(solution.coef, weighting, spread)
         return Drop(2 * rise, solution.equation, matrix @ panel.predictor.basis)
 
 
 def _log_variance(equation: Equation) -> float:
-    return float(
-        np.linalg.slogdet(gram(equation.subject_scores))[1] - 2 * np.linalg.slogdet(equation.bread)[1]
-    )
+    return float(np.linalg.slogdet(gram(equation.subject_scores))[1] - 2 * np.linalg.slogdet(equation.bread)[1])

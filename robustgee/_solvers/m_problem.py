@@ -71,9 +71,7 @@ class Problem:
             at = Corrected(panel, law, norm, mean, law.dispersion(state[-1] if len(state) else 0))
             if not law.discrete:
                 self.limits.check(np.max(at.spread))
-            return Rows(
-                mean, at.spread, at.residuals, at.scores(), gradient, slope / at.spread, norm, at.dispersion
-            )
+            return Rows(mean, at.spread, at.residuals, at.scores(), gradient, slope / at.spread, norm, at.dispersion)
         residuals = panel.endog - mean
         if spread is None:
             scale, spread = self._spread(residuals, mean)
@@ -89,9 +87,7 @@ class Problem:
     def _spread(self, residuals: Array, mean: Array) -> tuple[float, Array | float]:
         panel, options = self.panel, self.options
         if isinstance(options.norm, LeastSquares):
-            scale = float(
-                np.sqrt(np.average(residuals**2, weights=panel.weights) / (1 - self.n_coef / panel.n_rows))
-            )
+            scale = float(np.sqrt(np.average(residuals**2, weights=panel.weights) / (1 - self.n_coef / panel.n_rows)))
             self.limits.check(scale)
             return scale, scale
         scale_by = options.scale_by if options.norm._rescales else None
@@ -100,9 +96,7 @@ class Problem:
             self.limits.check(spread)
             return scale, spread
         shape = self.law.spread(mean, 1.0)
-        scale, spread, _ = robust_spread(
-            panel, residuals / shape, mean, scale_by, self.limits.floor / np.max(shape)
-        )
+        scale, spread, _ = robust_spread(panel, residuals / shape, mean, scale_by, self.limits.floor / np.max(shape))
         self.limits.check(spread * np.max(shape))
         return scale, spread * shape
 
@@ -169,9 +163,7 @@ class Problem:
         rows = self.rows(coef, spread, exact=True)
         if isinstance(rows.norm, LeastSquares):
             return float((weighting.scores(self.panel, rows.z) ** 2).sum() / 2)
-        return float(
-            (rows.norm.rho(rows.z) * weighting.gain * (weighting.root_weights / weighting.size) ** 2).sum()
-        )
+        return float((rows.norm.rho(rows.z) * weighting.gain * (weighting.root_weights / weighting.size) ** 2).sum())
 
     def equation(self, rows: Rows, weighting: Weighting) -> tuple[Equation, bool]:
         equation, is_flat = linearize(self.panel, self.law, rows, weighting, self.leverage)
@@ -187,11 +179,7 @@ class Problem:
         panel, law, options = self.panel, self.law, self.options
         rows = self.rows(state, exact=True)
         equation, is_flat = self.equation(rows, weighting)
-        details: dict[str, Any] = {
-            "state": state[self.n_coef :],
-            "size": weighting.size,
-            "gain": weighting.gain,
-        }
+        details: dict[str, Any] = {"state": state[self.n_coef :], "size": weighting.size, "gain": weighting.gain}
         if hasattr(options.norm, "c"):
             details["c"] = options.norm.c
         spread, scale = rows.spread, 1.0 if law.discrete else rows.dispersion
@@ -199,9 +187,7 @@ class Problem:
             spread = spread * weighting.size
         if options.scale_by == "mean" or (options.scale_by and isinstance(options.norm, Winsorized)):
             residuals = (panel.endog - rows.mean) / law.spread(rows.mean, 1.0)
-            _, modelled, power = robust_spread(
-                panel, residuals, rows.mean, options.scale_by, self.limits.floor
-            )
+            _, modelled, power = robust_spread(panel, residuals, rows.mean, options.scale_by, self.limits.floor)
             spread = modelled if isinstance(options.norm, Winsorized) else spread
             details |= {} if power is None else {"power": power}
         if isinstance(law, NegativeBinomial):

@@ -77,9 +77,7 @@ class RankSolver(Solver):
             details["endog"] = np.where(np.abs(z) > _REACH, tame, panel.endog)
         if self.leverage:
             exog = panel.predictor.exog[:, continuous_columns(panel.predictor.exog)]
-            details["leverage"] = leverage_weights(
-                pilot.structure._whiten(panel, exog - np.median(exog, axis=0))
-            )
+            details["leverage"] = leverage_weights(pilot.structure._whiten(panel, exog - np.median(exog, axis=0)))
         if self.leverage == "hbr":
             details["outlyingness"] = HighBreakdownPairs.outlyingness_of(
                 pilot.structure._whiten(panel, z), details.pop("leverage")
@@ -146,9 +144,7 @@ class _Problem:
         self.scale = float(np.sqrt(pilot.scale))
         outlyingness = pilot.details.get("outlyingness")
         self.hbr = None if outlyingness is None else HighBreakdownPairs(outlyingness)
-        self.trust = (
-            self.hbr.row_weights() if self.hbr else pilot.details.get("leverage", np.ones(panel.n_rows))
-        )
+        self.trust = self.hbr.row_weights() if self.hbr else pilot.details.get("leverage", np.ones(panel.n_rows))
         weights = self.trust * (1 if panel.weights is None else panel.weights)
         self.weights = weights / weights.mean()
         self.uneven = self.weights if np.ptp(weights) > 0 else None
@@ -190,6 +186,4 @@ class _Problem:
         pairs, by_median = Pairs(residuals, self.scale, self.uneven), self.solver.intercept == "median"
         ranked = linearize(self.panel, frame, pairs, residuals, self.solver.scores, by_median, self.hbr)
         pilot = self.pilot.equation
-        return replace(
-            ranked, equation=replace(ranked.equation, estimated=pilot.estimated, noise=pilot.noise)
-        )
+        return replace(ranked, equation=replace(ranked.equation, estimated=pilot.estimated, noise=pilot.noise))

@@ -49,10 +49,7 @@ class Frame:
             subject_scores=carried(equation.subject_scores, equation.bread),
             bread=information,
             naive=self.back @ equation.naive @ self.back.T,
-            pooled=(
-                carried(equation.model_based().subject_scores[0], equation.model_based().bread),
-                information,
-            ),
+            pooled=(carried(equation.model_based().subject_scores[0], equation.model_based().bread), information),
         )
 
 
@@ -123,19 +120,12 @@ def linearize(
     shifts = panel.sums(partners - np.outer(weights, partners.mean(axis=0)))
     believed = trust(np.linalg.eigvalsh(gram(own)), panel.n_subjects).min()
     subject_scores = own + believed * np.column_stack([shifts, np.zeros(len(shifts))])
-    design, inverse = (
-        by_row(np.sqrt(weights), np.column_stack([frame.centred, np.ones(n_rows)])),
-        invert(pooled),
-    )
+    design, inverse = (by_row(np.sqrt(weights), np.column_stack([frame.centred, np.ones(n_rows)])), invert(pooled))
     equation = Equation(
         design, subject_scores, bread, inverse @ meat @ inverse.T, pooled=(subject_scores.sum(axis=0), pooled)
     )
     return Ranked(
-        replace(equation, bread=equation.steady_bread()),
-        scores,
-        slope_tau,
-        level_tau,
-        float(pulls @ residuals),
+        replace(equation, bread=equation.steady_bread()), scores, slope_tau, level_tau, float(pulls @ residuals)
     )
 
 
@@ -149,8 +139,7 @@ def _pair_sums(pairs: Pairs, design: Array, rising: Array, reach: float) -> tupl
     weighted = by_row(pairs.weights, ordered)
     running = np.vstack([np.zeros(design.shape[1]), np.cumsum(weighted, axis=0)])
     low, high = (
-        pairs.sorted.searchsorted(pairs.sorted + sign * (reach + pairs.fuzz), side="right")
-        for sign in (-1, 1)
+        pairs.sorted.searchsorted(pairs.sorted + sign * (reach + pairs.fuzz), side="right") for sign in (-1, 1)
     )
     pulled = (
         by_row(pairs.neighbours(reach) + pairs.weights, ordered)
@@ -159,8 +148,6 @@ def _pair_sums(pairs: Pairs, design: Array, rising: Array, reach: float) -> tupl
     )
     steep = by_row(rising, weighted)
     below = np.vstack([np.zeros(design.shape[1]), np.cumsum(steep, axis=0)])
-    middle = (
-        below.take(pairs.tie_starts, axis=0) + below.take(pairs.tie_starts + pairs.tie_sizes, axis=0)
-    ) / 2
+    middle = (below.take(pairs.tie_starts, axis=0) + below.take(pairs.tie_starts + pairs.tie_sizes, axis=0)) / 2
     above = below[-1] - np.repeat(middle, pairs.tie_sizes, axis=0)
     return pairs.in_given_order(by_row(pairs.weights / (len(design) + 1), above)), steep.T @ pulled

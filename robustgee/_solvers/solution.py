@@ -52,10 +52,7 @@ class Equation:
 
     def on_all_rows(self, panel: Panel, kept: Array) -> "Equation":
         """From an equation for the kept rows to one for the panel, in which the others count for nothing."""
-        design, scores = (
-            np.zeros((panel.n_rows, len(self.bread))),
-            np.zeros((panel.n_subjects, len(self.bread))),
-        )
+        design, scores = (np.zeros((panel.n_rows, len(self.bread))), np.zeros((panel.n_subjects, len(self.bread))))
         design[kept], scores[np.unique(panel.subject[kept])] = self.design, self.subject_scores
         return replace(self, design=design, subject_scores=scores)
 

@@ -14,9 +14,7 @@ from robustgee._typing import Array
 
 _EPSILON = float(np.finfo(float).eps)
 _CLIP = 2.0
-_CLIPPED_SQUARE = float(
-    special.chdtr(1, _CLIP**2) * truncated_variance(_CLIP) + _CLIP**2 * special.chdtrc(1, _CLIP**2)
-)
+_CLIPPED_SQUARE = float(special.chdtr(1, _CLIP**2) * truncated_variance(_CLIP) + _CLIP**2 * special.chdtrc(1, _CLIP**2))
 
 TIED = (
     "So many responses are tied that the median absolute residual says little about their spread. The scale is "
@@ -78,12 +76,9 @@ def robust_spread(
         return scale, scale, None
     if scale_by == "visit":
         grid = panel.grid
-        by_visit = np.split(
-            np.argsort(grid.column.astype(np.int16), kind="stable"), np.cumsum(grid.counts)[:-1]
-        )
+        by_visit = np.split(np.argsort(grid.column.astype(np.int16), kind="stable"), np.cumsum(grid.counts)[:-1])
         scales = [
-            median_scale(residuals[rows], None if panel.weights is None else panel.weights[rows])
-            for rows in by_visit
+            median_scale(residuals[rows], None if panel.weights is None else panel.weights[rows]) for rows in by_visit
         ]
         return scale, np.maximum(scales, floor)[grid.column], None
     design = _log_mean_design(mean)

@@ -31,17 +31,13 @@ def density_window(pairs: Pairs, n_slopes: int, tied_share: float) -> Window:
     ties = max(tied_share, pairs.share_within(pairs.fuzz))
     if 3 * ties > held or held * n_rows * (n_rows - 1) < 4 * (n_slopes + 1):
         # Hold three times the tied pairs, and end midway to the next difference so that a lattice is counted fairly.
-        reach = (
-            pairs.difference_quantile(min(max(3 * ties, 4 * (n_slopes + 1) / n_rows**2), 0.8)) + pairs.fuzz
-        )
+        reach = pairs.difference_quantile(min(max(3 * ties, 4 * (n_slopes + 1) / n_rows**2), 0.8)) + pairs.fuzz
         wide_share = pairs.share_within(reach)
         wide = (reach + pairs.difference_quantile(min(wide_share + 0.1 * ties, 1 - 1e-12))) / 2
         if wide / pairs.share_within(wide + pairs.fuzz) > width / max(held, 1e-300) or held == 0:
             width = wide
     if width < 10 * pairs.fuzz:
-        raise FitError(
-            "Nearly all residuals are equal, so their ranks carry no information. Check the response."
-        )
+        raise FitError("Nearly all residuals are equal, so their ranks carry no information. Check the response.")
     deviations = pairs.sorted - median(pairs.sorted)
     central = max(float((np.abs(deviations) <= 2 * median_scale(deviations) + pairs.fuzz).mean()), 1e-3)
     correction = np.sqrt(n_rows / (n_rows - n_slopes)) * (1 + n_slopes / n_rows * (1 - central) / central)

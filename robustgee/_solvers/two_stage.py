@@ -114,9 +114,7 @@ class TwoStageSolver(Solver):
         theta, tilt = root.value[:-1], np.exp(root.value[-1]) / scale**2
         coefficients = np.zeros((size, size))
         coefficients[self._lags(panel)] = theta[n_coef:] / spans
-        factor = np.linalg.inv(np.eye(size) - coefficients) * visit_scales(
-            panel, endog - design @ theta, limits
-        )
+        factor = np.linalg.inv(np.eye(size) - coefficients) * visit_scales(panel, endog - design @ theta, limits)
         details = {"covariance": factor @ factor.T, "tilt": tilt, "ar_coefficients": coefficients}
         equation, weights = self._equation(panel, theta[:n_coef], details, stage)
         return matrix_solution(panel, theta[:n_coef], weights, equation, root, details)
@@ -134,10 +132,7 @@ class TwoStageSolver(Solver):
             details["ar_coefficients"],
         )
         residuals = panel.endog - panel.predictor.value(coef) - lagged @ coefficients[self._lags(panel)]
-        design, case_weights = (
-            np.column_stack([covariates, lagged]),
-            1.0 if panel.weights is None else panel.weights,
-        )
+        design, case_weights = (np.column_stack([covariates, lagged]), 1.0 if panel.weights is None else panel.weights)
         weights, slopes = tilt_weights(residuals, details["tilt"])
         weights_used, sloped = case_weights * weights, by_row(case_weights * (slopes + 1e-30), design)
         scores = panel.sums(by_row(weights_used * residuals, design))

@@ -31,15 +31,5 @@ def matrix_solution(
     cautions = tuple(Limits.of(panel).cautions(spread))
     mean = panel.predictor.value(coef)
     return Solution(
-        coef,
-        mean,
-        spread,
-        scale,
-        weights,
-        structure,
-        equation,
-        root.converged,
-        root.n_iter,
-        details,
-        cautions,
+        coef, mean, spread, scale, weights, structure, equation, root.converged, root.n_iter, details, cautions
     )

@@ -60,7 +60,7 @@ class WorkingStructure(CovStruct, ABC):
 
     def _with(self, **fitted: Any) -> Self:
         other = copy.copy(self)
-        vars(other).update(fitted)
+        other.__dict__.update(fitted)
         return other
 
     def _not_for_statsmodels(self, *args: Any, **kwargs: Any) -> NoReturn:
@@ -121,9 +121,7 @@ class Exchangeable(WorkingStructure):
     def _fixed(self, panel: Panel) -> Self:
         lowest = -1 / max(panel.sizes.max() - 1, 1)
         if not lowest < self.dep_params < 1:
-            raise ValueError(
-                f"An exchangeable correlation must lie between {lowest:.3g} and 1 for these data."
-            )
+            raise ValueError(f"An exchangeable correlation must lie between {lowest:.3g} and 1 for these data.")
         return self
 
     def _whiten(self, panel: Panel, values: Array) -> Array:

@@ -12,18 +12,14 @@ from robustgee._typing import Array
 from robustgee.cov_struct._base import LIMIT, WorkingStructure
 
 MOST_VISITS = 200
-REMEDY = (
-    "Use robust_gee or rank_gee with cov_struct='ar1' or 'exchangeable', or bin the times into fewer visits."
-)
+REMEDY = "Use robust_gee or rank_gee with cov_struct='ar1' or 'exchangeable', or bin the times into fewer visits."
 
 
 def check_support(panel: Panel, what: str, spare: int = 2) -> None:
     """Raise unless every visit has ``spare`` more subjects than there are visits."""
     n_visits = panel.grid.n_visits
     if n_visits > MOST_VISITS:
-        raise FitError(
-            f"{what} takes at most {MOST_VISITS} distinct times, and the data have {n_visits}. {REMEDY}"
-        )
+        raise FitError(f"{what} takes at most {MOST_VISITS} distinct times, and the data have {n_visits}. {REMEDY}")
     fewest = int(panel.grid.counts.min())
     if fewest < n_visits + spare:
         raise FitError(
@@ -52,19 +48,13 @@ class _FullMatrix(WorkingStructure):
 
     def _fixed(self, panel: Panel) -> Self:
         matrix, size = np.array(self.dep_params, dtype=float), panel.grid.n_visits
-        if (
-            matrix.shape != (size, size)
-            or not np.allclose(matrix, matrix.T)
-            or np.linalg.eigvalsh(matrix)[0] <= 0
-        ):
+        if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
             raise ValueError(f"dep_params must be a positive definite {size} by {size} matrix.")
         return self._with(dep_params=matrix)
 
     def _whiten(self, panel: Panel, values: Array) -> Array:
         grid = panel.grid
-        return grid.lengthen(
-            grid.patterns.apply(grid.patterns.inverse_roots(self.dep_params), grid.widen(values))
-        )
+        return grid.lengthen(grid.patterns.apply(grid.patterns.inverse_roots(self.dep_params), grid.widen(values)))
 
     def _matrix(self, panel: Panel) -> Array:
         return self.dep_params
@@ -103,9 +93,7 @@ class Unstructured(_FullMatrix):
         completes that paper's Example 5, and the first otherwise.
     """
 
-    def __init__(
-        self, dep_params: Any = None, method: Literal["pairwise", "jung_therneau"] | None = None
-    ) -> None:
+    def __init__(self, dep_params: Any = None, method: Literal["pairwise", "jung_therneau"] | None = None) -> None:
         super().__init__(dep_params)
         self.method = choose("method", method, ("pairwise", "jung_therneau", None))
 

@@ -44,9 +44,7 @@ def _robust_version(structure: Any) -> WorkingStructure:
     if name.lower() not in NAMES or type(structure) is not getattr(sm_structures, name, None):
         raise ValueError(f"cov_struct {name} has no robust version. Choose from {listing(NAMES, 10)}.")
     if name == "Autoregressive" and structure.dist_func(np.array([1.0]), np.array([4.5])) != 3.5:
-        raise ValueError(
-            "Autoregressive(dist_func=...) is not supported. Transform the times and pass them as time=."
-        )
+        raise ValueError("Autoregressive(dist_func=...) is not supported. Transform the times and pass them as time=.")
     robust = Stationary(structure.max_lag) if name == "Stationary" else NAMES[name.lower()]()
     if name != "Independence" and np.any(structure.dep_params):
         robust.dep_params = copy.copy(structure.dep_params)

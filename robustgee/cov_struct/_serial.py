@@ -29,9 +29,7 @@ class Autoregressive(WorkingStructure):
 
     _orders_visits = True
 
-    def __init__(
-        self, dep_params: float | None = None, method: Literal["pooled", "subject_median"] = "pooled"
-    ) -> None:
+    def __init__(self, dep_params: float | None = None, method: Literal["pooled", "subject_median"] = "pooled") -> None:
         super().__init__(dep_params)
         self.method = choose("method", method, ("pooled", "subject_median"))
         self.step: Any = None
@@ -124,16 +122,12 @@ def _median_subject_slope(panel: Panel, residuals: Array) -> float:
         # The Wilcoxon slope is the median of the pairs' slopes, weighted by their runs.
         order = np.argsort(ratios, axis=1)
         total = np.cumsum(np.take_along_axis(np.abs(run) * usable, order, axis=1), axis=1)
-        ends = np.column_stack(
-            [(total >= total[:, -1:] * half).argmax(axis=1) for half in (0.5 - 1e-9, 0.5 + 1e-9)]
-        )
+        ends = np.column_stack([(total >= total[:, -1:] * half).argmax(axis=1) for half in (0.5 - 1e-9, 0.5 + 1e-9)])
         middle = np.take_along_axis(ratios, np.take_along_axis(order, ends, axis=1), axis=1)
         slopes.append(middle.mean(axis=1)[usable.any(axis=1)])
     found = np.concatenate(slopes)
     if not len(found):
-        raise FitError(
-            "method='subject_median' needs subjects with three evenly spaced visits. Use method='pooled'."
-        )
+        raise FitError("method='subject_median' needs subjects with three evenly spaced visits. Use method='pooled'.")
     return float(np.clip(np.median(found), -LIMIT if panel.gaps.whole else 0, LIMIT))
 
 
@@ -173,16 +167,12 @@ class Stationary(WorkingStructure):
         length = round(span / step) + 1
         if length > 200:
             return float(2 * np.fft.rfft(correlations, max(4096, 64 * self.max_lag)).real.min() - 1)
-        return float(
-            np.linalg.eigvalsh(linalg.toeplitz(np.append(correlations, np.zeros(length))[:length]))[0]
-        )
+        return float(np.linalg.eigvalsh(linalg.toeplitz(np.append(correlations, np.zeros(length))[:length]))[0])
 
     def _estimate(self, panel: Panel, scores: Array, residuals: Array) -> Self:
         step = self.step or panel.gaps.step
         lags = self._lags(panel, step).ravel()
-        ahead = np.lib.stride_tricks.sliding_window_view(
-            np.append(scores, np.zeros(self.max_lag)), panel.n_rows
-        )[1:]
+        ahead = np.lib.stride_tricks.sliding_window_view(np.append(scores, np.zeros(self.max_lag)), panel.n_rows)[1:]
         products, squares = (
             np.bincount(lags, values.ravel(), minlength=self.max_lag + 2)[:-1]
             for values in (ahead * scores, (ahead**2 + scores**2) / 2)
@@ -205,9 +195,7 @@ class Stationary(WorkingStructure):
     def _root(self, panel: Panel) -> Array:
         """Cholesky factor of all subjects' matrices at once, as one banded matrix."""
         bands = np.append(self.dep_params, 0)[self._lags(panel, self.step)]
-        return linalg.cholesky_banded(
-            np.vstack([np.ones(panel.n_rows), bands]), lower=True, check_finite=False
-        )
+        return linalg.cholesky_banded(np.vstack([np.ones(panel.n_rows), bands]), lower=True, check_finite=False)
 
     def _whiten(self, panel: Panel, values: Array) -> Array:
         if not values.size:

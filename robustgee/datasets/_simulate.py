@@ -93,23 +93,12 @@ def simulate(
         generator.random(n_subjects) < dropout, generator.integers(1, max(n_visits, 2), n_subjects), n_visits
     )
     seen = t < leaves[:, None]
-    columns = {
-        "subject": subject + 1,
-        "t": t,
-        "group": group,
-        "x": x,
-        "y": y,
-        "mean": mean,
-        "outlier": outlier,
-    }
+    columns = {"subject": subject + 1, "t": t, "group": group, "x": x, "y": y, "mean": mean, "outlier": outlier}
     return pd.DataFrame({name: values[seen] for name, values in columns.items()})
 
 
 def _root(cov_struct: str, correlation: float, n_visits: int) -> Array:
-    lags, name = (
-        np.arange(n_visits),
-        choose("cov_struct", cov_struct, ("independence", "exchangeable", "ar1")),
-    )
+    lags, name = (np.arange(n_visits), choose("cov_struct", cov_struct, ("independence", "exchangeable", "ar1")))
     powers = lags if name == "ar1" else np.minimum(lags, 1)
     try:
         return np.linalg.cholesky(linalg.toeplitz((0.0 if name == "independence" else correlation) ** powers))
@@ -143,9 +132,5 @@ def _responses(
             stats.nbinom.ppf(share, 1 / dispersion, 1 / (1 + dispersion * mean)),
         )
     if family == "gamma":
-        return (
-            mean,
-            mean * np.sqrt(dispersion),
-            mean * dispersion * special.gammaincinv(1 / dispersion, share),
-        )
+        return (mean, mean * np.sqrt(dispersion), mean * dispersion * special.gammaincinv(1 / dispersion, share))
     return mean, np.sqrt(dispersion * mean**3), stats.invgauss.ppf(share, mean * dispersion) / dispersion

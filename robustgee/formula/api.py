@@ -17,9 +17,7 @@ __all__ = ["el_gee", "growth_curve", "rank_gee", "robust_gee", "trimmed_gee"]
 __all__ += _statsmodels.__all__
 
 
-def robust_gee(
-    formula: str, groups: Any, data: Any = None, *args: Any, **options: Any
-) -> _RobustGEE | _RankGEE:
+def robust_gee(formula: str, groups: Any, data: Any = None, *args: Any, **options: Any) -> _RobustGEE | _RankGEE:
     """M-estimation: GEE with bounded scores, for every family.
 
     Parameters
@@ -57,7 +55,10 @@ def robust_gee(
 
 
 def rank_gee(formula: str, groups: Any, data: Any = None, *args: Any, **options: Any) -> _RankGEE:
-    """Rank-based GEE. It takes the common arguments of :func:`robust_gee`, and the options of :class:`robustgee.RankGEE`."""
+    """Rank-based GEE. It takes the common arguments of :func:`robust_gee`, and more.
+
+    See :class:`robustgee.RankGEE`.
+    """
     return _RankGEE.from_formula(formula, groups, data, *args, **options)
 
 
@@ -69,9 +70,7 @@ def trimmed_gee(formula: str, groups: Any, data: Any = None, *args: Any, **optio
     return _TrimmedGEE.from_formula(formula, groups, data, *args, **options)
 
 
-def el_gee(
-    formula: str, groups: Any, data: Any = None, *args: Any, **options: Any
-) -> _EmpiricalLikelihoodGEE:
+def el_gee(formula: str, groups: Any, data: Any = None, *args: Any, **options: Any) -> _EmpiricalLikelihoodGEE:
     """Mean and covariance by empirical likelihood. It takes the common arguments of :func:`robust_gee`, and ``refine``.
 
     See :class:`robustgee.EmpiricalLikelihoodGEE`.
@@ -79,10 +78,8 @@ def el_gee(
     return _EmpiricalLikelihoodGEE.from_formula(formula, groups, data, *args, **options)
 
 
-def growth_curve(
-    formula: str, groups: Any, data: Any = None, *args: Any, **options: Any
-) -> _RobustGrowthCurve:
-    """A growth curve that down-weights whole subjects. It takes the common arguments of :func:`robust_gee`, and ``alpha``.
+def growth_curve(formula: str, groups: Any, data: Any = None, *args: Any, **options: Any) -> _RobustGrowthCurve:
+    """A growth curve with subject weights. It takes the common arguments of :func:`robust_gee`, and ``alpha``.
 
     See :class:`robustgee.RobustGrowthCurve`.
     """

@@ -200,9 +200,7 @@ class Hampel(Norm):
 
     def rho(self, z: Array) -> Array:
         fall = np.clip(np.abs(z), self.b, self.c) - self.b
-        return Huber(self.a).rho(np.clip(z, -self.b, self.b)) + self.a * fall * (
-            1 - fall / (2 * (self.c - self.b))
-        )
+        return Huber(self.a).rho(np.clip(z, -self.b, self.b)) + self.a * fall * (1 - fall / (2 * (self.c - self.b)))
 
     def _knots(self) -> Array:
         return np.array([-self.c, -self.b, -self.a, self.a, self.b, self.c])

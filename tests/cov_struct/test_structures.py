@@ -21,9 +21,7 @@ def test_whitening_and_determinant_match_the_matrix(structure):
     assert results.cov_struct._log_det(panel) == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 
-@pytest.mark.parametrize(
-    "structure", ["ar1", rg.cov_struct.Stationary(3), "unstructured", "cholesky"], ids=str
-)
+@pytest.mark.parametrize("structure", ["ar1", rg.cov_struct.Stationary(3), "unstructured", "cholesky"], ids=str)
 def test_estimates_are_consistent_under_dropout_and_gaps(structure):
     frame = study(n_subjects=4000, cov_struct="ar1", correlation=0.7, outliers=0, dropout=0.4).sample(
         frac=0.8, random_state=0
@@ -52,9 +50,7 @@ def test_cholesky_is_the_regression_of_each_visit_on_the_earlier_ones():
     results = fit("robust_gee", study(dropout=0), cov_struct="cholesky", norm="least_squares")
     table = results.resid.to_numpy().reshape(60, 4)
     assert_allclose(
-        results.cov_struct.ar_coefficients[3, :3],
-        np.linalg.lstsq(table[:, :3], table[:, 3], rcond=None)[0],
-        atol=2e-3,
+        results.cov_struct.ar_coefficients[3, :3], np.linalg.lstsq(table[:, :3], table[:, 3], rcond=None)[0], atol=2e-3
     )
 
 
@@ -65,7 +61,7 @@ def test_stationary_stays_positive_definite():
 
 
 def test_stationary_needs_whole_steps():
-    with pytest.raises(ValueError, match="whole number of steps.*'ar1'"):
+    with pytest.raises(ValueError, match=r"whole number of steps.*'ar1'"):
         fit("robust_gee", study().assign(t=lambda d: d.t + np.cos(d.index) / 3), cov_struct="stationary")
 
 

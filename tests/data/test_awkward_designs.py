@@ -25,9 +25,7 @@ def test_some_subjects_with_one_row(estimator):
 @pytest.mark.parametrize("name", STRUCTURED)
 def test_with_one_row_each_every_structure_is_independence(name, structure):
     frame = study(n_visits=1, outliers=0)
-    found, expected = (
-        fit(name, frame, "y ~ group + x", cov_struct=each) for each in (structure, "independence")
-    )
+    found, expected = (fit(name, frame, "y ~ group + x", cov_struct=each) for each in (structure, "independence"))
     assert_allclose(found.params, expected.params, rtol=1e-6)
 
 
@@ -52,9 +50,7 @@ def test_very_unequal_sizes_keep_the_correlation_below_one():
 
 @pytest.mark.parametrize("name", STRUCTURED)
 def test_correlation_follows_time_not_position(name):
-    frame = rg.datasets.simulate(600, 12, cov_struct="ar1", correlation=0.8, seed=2).sample(
-        frac=0.4, random_state=0
-    )
+    frame = rg.datasets.simulate(600, 12, cov_struct="ar1", correlation=0.8, seed=2).sample(frac=0.4, random_state=0)
     structure = fit(name, frame).cov_struct
     assert structure.step == 1
     assert structure.dep_params == pytest.approx(0.8, abs=0.04)
@@ -74,9 +70,7 @@ def test_irregular_times_name_their_step():
 
 
 def test_skipped_visits_and_negative_correlation(estimator):
-    frame = study(n_subjects=800, cov_struct="ar1", correlation=-0.6, outliers=0).sample(
-        frac=0.8, random_state=1
-    )
+    frame = study(n_subjects=800, cov_struct="ar1", correlation=-0.6, outliers=0).sample(frac=0.8, random_state=1)
     correlation = fit(estimator, frame).working_correlation.to_numpy()
     assert_allclose(correlation[0], (-0.6) ** np.arange(4), atol=0.12)
 
@@ -86,11 +80,7 @@ def test_skipped_visits_and_negative_correlation(estimator):
 def test_huge_clusters_need_no_matrix_of_their_size(name, structure):
     generator = np.random.default_rng(4)
     frame = pd.DataFrame(
-        {
-            "subject": np.arange(60_000) // 5000,
-            "t": np.arange(60_000) % 5000,
-            "x": generator.normal(size=60_000),
-        }
+        {"subject": np.arange(60_000) // 5000, "t": np.arange(60_000) % 5000, "x": generator.normal(size=60_000)}
     )
     frame["y"] = frame.x + generator.normal(size=12)[frame.subject] + generator.normal(size=60_000)
     tracemalloc.start()
@@ -104,9 +94,7 @@ def test_huge_clusters_need_no_matrix_of_their_size(name, structure):
 @pytest.mark.filterwarnings("ignore:So many responses are tied")
 @pytest.mark.parametrize("structure", [{}, {"cov_struct": "unstructured"}])
 def test_rating_scales(estimator, structure):
-    frame = study(n_subjects=200, params=(3, 0, 0.2, 0, 0), outliers=0).assign(
-        y=lambda d: d.y.round().clip(1, 5)
-    )
+    frame = study(n_subjects=200, params=(3, 0, 0.2, 0, 0), outliers=0).assign(y=lambda d: d.y.round().clip(1, 5))
     results = fit(estimator, frame, "y ~ t * group", **structure)
     classical = sm.GEE.from_formula("y ~ t * group", "subject", frame).fit()
     assert (results.bse / classical.bse).between(0.6, 2).all()
@@ -118,9 +106,7 @@ def test_rating_scales(estimator, structure):
     "options", [{"norm": "median"}, {"norm": "wilcoxon"}, {"norm": "wilcoxon", "intercept": "median"}]
 )
 def test_ties_do_not_shrink_standard_errors_in_large_samples(options):
-    frame = study(n_subjects=3000, params=(3, 0, 0, 0, 0), outliers=0).assign(
-        y=lambda d: d.y.round().clip(1, 5)
-    )
+    frame = study(n_subjects=3000, params=(3, 0, 0, 0, 0), outliers=0).assign(y=lambda d: d.y.round().clip(1, 5))
     robust, classical = (
         fit("robust_gee", frame, cov_struct=None, **each) for each in (options, {"norm": "least_squares"})
     )
@@ -150,9 +136,7 @@ def test_exposure_enters_predictions_and_marginal_effects():
     assert_allclose(results.predict(frame[:5]), expected.fittedvalues[:5], rtol=1e-6)
     assert_allclose(results.get_margeff().summary_frame(), expected.get_margeff().summary_frame(), rtol=1e-4)
     with pytest.warns(rg.RobustGEEWarning, match="exposure"):
-        assert_allclose(
-            results.predict(frame[:5].drop(columns="days")), expected.fittedvalues[:5] / 10, rtol=1e-6
-        )
+        assert_allclose(results.predict(frame[:5].drop(columns="days")), expected.fittedvalues[:5] / 10, rtol=1e-6)
 
 
 def test_a_category_seen_in_one_subject_warns(estimator):

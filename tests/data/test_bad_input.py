@@ -40,11 +40,7 @@ CASES = {
     "negative weight": (lambda: put("w", -1), {"weights": "w"}, "'w' must not be negative.*row 17"),
     "decimal comma": (lambda: put("y", "1,5"), {}, "'y'.*'1,5'"),
     "all text": (lambda: put("y", "n/a").astype({"y": str}), {}, "'y'.*'n/a'"),
-    "text inside a term": (
-        lambda: put("y", "n/a").astype({"y": str}),
-        {"formula": "np.log(y) ~ t"},
-        "'y'.*'n/a'",
-    ),
+    "text inside a term": (lambda: put("y", "n/a").astype({"y": str}), {"formula": "np.log(y) ~ t"}, "'y'.*'n/a'"),
     "text time": (
         lambda: study().assign(week=lambda d: "week " + d.t.astype(str)),
         {"time": "week"},
@@ -127,16 +123,14 @@ def test_an_option_that_cannot_be_honoured_is_an_error(name, options, message):
 @pytest.mark.parametrize("family", [None, "binomial"])
 @pytest.mark.parametrize("name", ["rank_gee", "trimmed_gee", "el_gee", "growth_curve"])
 def test_a_binary_response_points_to_robust_gee(name, family):
-    with pytest.raises(ValueError, match="binary.*robust_gee"):
+    with pytest.raises(ValueError, match=r"binary.*robust_gee"):
         fit(name, study(family="binomial"), family=family)
 
 
 @pytest.mark.parametrize(("subjects", "visits", "jitter"), [(12, 15, 0), (60, 4, 1e-3)])
 def test_a_full_matrix_needs_support(estimator, subjects, visits, jitter):
-    frame = study(n_subjects=subjects, n_visits=visits, dropout=0).assign(
-        t=lambda d: d.t + jitter * d.subject
-    )
-    with pytest.raises(ValueError, match="'ar1'.*bin the times"):
+    frame = study(n_subjects=subjects, n_visits=visits, dropout=0).assign(t=lambda d: d.t + jitter * d.subject)
+    with pytest.raises(ValueError, match=r"'ar1'.*bin the times"):
         fit(estimator, frame, cov_struct="unstructured")
 
 
@@ -162,19 +156,15 @@ def test_no_convergence_is_reported(estimator):
 def test_separation_is_reported(norm, structure, rule):
     frame = study(family="binomial", params=(0, 0, 0, 0, 0)).eval(f"y = {rule}")
     with pytest.warns(PerfectSeparationWarning):
-        results = fit(
-            "robust_gee", frame, "y ~ group + x", family="binomial", norm=norm, cov_struct=structure
-        )
+        results = fit("robust_gee", frame, "y ~ group + x", family="binomial", norm=norm, cov_struct=structure)
     assert not results.converged
     assert "Separation" in results.summary().as_text()
 
 
-@pytest.mark.parametrize(
-    ("formula", "unseen"), [("y ~ t + arm", {"arm": "c"}), ("y ~ t + C(group)", {"group": 2})]
-)
+@pytest.mark.parametrize(("formula", "unseen"), [("y ~ t + arm", {"arm": "c"}), ("y ~ t + C(group)", {"group": 2})])
 def test_an_unseen_category_in_predict(estimator, formula, unseen):
     frame = study().assign(arm=lambda d: d.group.map({0: "a", 1: "b"}))
-    with pytest.raises(ValueError, match="categor|levels"):
+    with pytest.raises(ValueError, match=r"categor|levels"):
         fit(estimator, frame, formula).predict(frame[:3].assign(**unseen))
 
 

@@ -79,15 +79,7 @@ def test_series_are_matched_by_label(estimator):
 def test_missing_values_drop_their_rows(estimator):
     frame = data().assign(day=lambda d: pd.Timestamp("2020-01-01") + pd.to_timedelta(d.t, "D"))
     frame = frame.astype({"subject": "Int64", "group": object, "x": "Float64"})
-    holes = {
-        "y": np.nan,
-        "x": pd.NA,
-        "group": None,
-        "subject": pd.NA,
-        "day": pd.NaT,
-        "o": np.nan,
-        "w": np.nan,
-    }
+    holes = {"y": np.nan, "x": pd.NA, "group": None, "subject": pd.NA, "day": pd.NaT, "o": np.nan, "w": np.nan}
     for position, (name, hole) in enumerate(holes.items()):
         frame.loc[11 * position, name] = hole
     frame["unused"] = np.nan
@@ -101,9 +93,7 @@ def test_missing_values_drop_their_rows(estimator):
 
 def test_terms_that_are_undefined_drop_their_rows():
     frame = data().assign(x=lambda d: d.x + 2)
-    assert_same(
-        fit("robust_gee", frame, "y ~ np.log(x)"), fit("robust_gee", frame[frame.x > 0], "y ~ np.log(x)")
-    )
+    assert_same(fit("robust_gee", frame, "y ~ np.log(x)"), fit("robust_gee", frame[frame.x > 0], "y ~ np.log(x)"))
 
 
 def test_subset_as_mask_or_labels(estimator):
@@ -148,9 +138,7 @@ TIMES = {
     "timestamps": lambda t: pd.Timestamp("2021-03-01", tz="UTC") + pd.to_timedelta(7 * t, "D"),
     "dates": lambda t: t.map(lambda day: datetime.date(2021, 3, 1 + day)),
     "durations": lambda t: pd.to_timedelta(t, "h"),
-    "categories": lambda t: pd.Categorical.from_codes(
-        t, ["pre", "day 2", "day 10", "end", "unused"], ordered=True
-    ),
+    "categories": lambda t: pd.Categorical.from_codes(t, ["pre", "day 2", "day 10", "end", "unused"], ordered=True),
 }
 
 
@@ -169,9 +157,7 @@ def test_extreme_units(estimator, factor):
     assert_allclose(covariate.params["x"] * factor, expected.params["x"], rtol=1e-5)
     for results in (response, covariate):
         assert_allclose(results.pvalues, expected.pvalues, rtol=1e-4)
-        assert_allclose(
-            results.wald_test("x = 0, t = 0").pvalue, expected.wald_test("x = 0, t = 0").pvalue, rtol=1e-4
-        )
+        assert_allclose(results.wald_test("x = 0, t = 0").pvalue, expected.wald_test("x = 0, t = 0").pvalue, rtol=1e-4)
 
 
 @pytest.mark.parametrize("column", ["y", "x"])
@@ -188,9 +174,7 @@ def test_binary_response_models_the_second_level():
     words = frame.y.map({0: "no", 1: "yes"})
     for coded in (frame.y.astype(bool), frame.y.astype("boolean"), words, words.astype("category")):
         assert_same(fit("robust_gee", frame.assign(y=coded), family="binomial"), expected)
-    assert_same(
-        fit("robust_gee", frame.assign(z=words), 'I(z == "yes") ~ t * group + x', family="binomial"), expected
-    )
+    assert_same(fit("robust_gee", frame.assign(z=words), 'I(z == "yes") ~ t * group + x', family="binomial"), expected)
     reverse = fit("robust_gee", frame.assign(y=pd.Categorical(words, ["yes", "no"])), family="binomial")
     assert_allclose(reverse.params, -expected.params, rtol=1e-6)
     assert "y = no" in reverse.summary().as_text()
@@ -212,7 +196,7 @@ def test_quoted_names_and_the_callers_own(estimator):
 
 def test_no_data_takes_names_from_the_scope(estimator):
     frame = data()
-    y, t, group, x, subject = (frame[name].to_numpy() for name in ("y", "t", "group", "x", "subject"))
+    y, t, group, x, subject = (frame[name].to_numpy() for name in ("y", "t", "group", "x", "subject"))  # noqa: RUF059
     results = getattr(smf, estimator)(FORMULA, groups=subject, time=t).fit()
     assert_same(results, getattr(smf, estimator)(FORMULA, "subject", frame, time="t").fit())
 
@@ -225,16 +209,12 @@ def test_classes_take_arrays_or_frames(estimator):
     plain = cls(frame.y.to_numpy(), exog, frame.subject.to_numpy(), frame.t.to_numpy(), **options).fit()
     assert_same(plain, expected)
     assert isinstance(plain.params, np.ndarray)
-    assert_same(
-        cls(frame.y, pd.DataFrame(exog)[::-1], frame.subject[::-1], frame.t, **options).fit(), expected
-    )
+    assert_same(cls(frame.y, pd.DataFrame(exog)[::-1], frame.subject[::-1], frame.t, **options).fit(), expected)
 
 
 def test_shared_objects_and_refits_change_nothing(estimator):
     structure = sm.cov_struct.Exchangeable() if estimator == "rank_gee" else rg.cov_struct.Cholesky()
-    options = {"cov_struct": structure} | (
-        {"norm": rg.norms.Huber("auto")} if estimator == "robust_gee" else {}
-    )
+    options = {"cov_struct": structure} | ({"norm": rg.norms.Huber("auto")} if estimator == "robust_gee" else {})
     before = dict(vars(structure))
     first_model = model(estimator, data(), **options)
     first = first_model.fit()

@@ -34,9 +34,7 @@ def test_default_equals_clubsandwich(linear):
     for htz in expected["htz"]:
         test = linear.wald_test(np.eye(5)[htz["columns"]])
         assert_allclose(
-            [test.statistic, test.df_denom, test.pvalue],
-            [htz["F"], htz["df_denom"], htz["pvalue"]],
-            rtol=1e-6,
+            [test.statistic, test.df_denom, test.pvalue], [htz["F"], htz["df_denom"], htz["pvalue"]], rtol=1e-6
         )
     assert_allclose(linear.standard_errors("bias_reduced"), reference()["cr3"]["bse"], rtol=1e-6)
 
@@ -48,9 +46,7 @@ def test_many_subjects_equal_the_matrix_formula():
     scores = []
     for rows in frame.groupby("subject").indices.values():
         values, vectors = np.linalg.eigh(np.eye(len(rows)) - exog[rows] @ inverse @ exog[rows].T)
-        scores.append(
-            inverse @ exog[rows].T @ (vectors / np.sqrt(values)) @ vectors.T @ results.resid.to_numpy()[rows]
-        )
+        scores.append(inverse @ exog[rows].T @ (vectors / np.sqrt(values)) @ vectors.T @ results.resid.to_numpy()[rows])
     assert_allclose(results.cov_params(), np.transpose(scores) @ scores, rtol=1e-8)
 
 
@@ -58,17 +54,13 @@ def test_fay_graubard_and_morel_equal_their_formulas(linear):
     exog, parts = linear.model.exog, unbalanced().groupby("subject").indices.values()
     inverse = np.linalg.inv(exog.T @ exog)
     scores = np.array([exog[rows].T @ linear.resid.to_numpy()[rows] for rows in parts])
-    inflated = scores / np.sqrt(
-        1 - np.minimum(0.75, [np.diag(exog[rows].T @ exog[rows] @ inverse) for rows in parts])
-    )
+    inflated = scores / np.sqrt(1 - np.minimum(0.75, [np.diag(exog[rows].T @ exog[rows] @ inverse) for rows in parts]))
     assert_allclose(
         linear.get_robustcov_results("fay_graubard").cov_params(), inverse @ inflated.T @ inflated @ inverse
     )
     (n_rows, size), naive = exog.shape, sm.OLS(linear.model.endog, exog).fit().cov_params()
     sandwich = (n_rows - 1) / (n_rows - size) * 45 / 44 * inverse @ scores.T @ scores @ inverse
-    expected = (
-        sandwich + size / (45 - size) * max(1, np.trace(np.linalg.solve(naive, sandwich)) / size) * naive
-    )
+    expected = sandwich + size / (45 - size) * max(1, np.trace(np.linalg.solve(naive, sandwich)) / size) * naive
     assert_allclose(linear.get_robustcov_results("morel_bokossa_neerchal").cov_params(), expected)
 
 
@@ -98,9 +90,7 @@ def test_everything_uses_one_reference_distribution(estimator, cov_type):
     ]
     assert_allclose(found, expected, rtol=1e-6)
     interval = params + error * reference_law.ppf([0.05, 0.95])
-    assert_allclose(
-        [results.conf_int(0.1).loc["x"], results.t_test("x = 0").conf_int(0.1)[0]], [interval] * 2
-    )
+    assert_allclose([results.conf_int(0.1).loc["x"], results.t_test("x = 0").conf_int(0.1)[0]], [interval] * 2)
     assert f"{interval[1]:.3f}" in results.summary(alpha=0.1).as_text()
     assert_allclose(results.bse, results.model.fit(cov_type=cov_type).bse)
     assert linalg.eigvalsh(results.cov_params())[0] > 0
@@ -117,7 +107,5 @@ def test_errors_match_the_spread_of_estimates_under_a_wrong_structure():
         for seed in range(300)
     ]
     assert_allclose(
-        np.mean([each.bse for each in fits], axis=0),
-        np.std([each.params for each in fits], axis=0),
-        rtol=0.12,
+        np.mean([each.bse for each in fits], axis=0), np.std([each.params for each in fits], axis=0), rtol=0.12
     )

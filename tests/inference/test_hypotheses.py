@@ -14,9 +14,7 @@ def test_least_squares_tests_equal_their_classical_forms():
     frame = unbalanced()
     results = smf.robust_gee("y" + TERMS, "subject", frame, norm="least_squares").fit()
     assert results.score_test(NULL).statistic == pytest.approx(results.wald_test(NULL).statistic)
-    assert results.drop_in_dispersion_test("x = 0.2").pvalue == pytest.approx(
-        results.wald_test("x = 0.2").pvalue
-    )
+    assert results.drop_in_dispersion_test("x = 0.2").pvalue == pytest.approx(results.wald_test("x = 0.2").pvalue)
     full, null = (smf.ols(formula, frame).fit() for formula in ("y" + TERMS, "y ~ t + x"))
     assert results.get_robustcov_results("naive").drop_in_dispersion_test(NULL).statistic == pytest.approx(
         (null.ssr - full.ssr) / full.scale
@@ -78,7 +76,7 @@ def test_drop_test_allows_for_a_wrong_working_structure(options):
     ],
 )
 def test_drop_test_says_why_not(name, options, null):
-    with pytest.raises(ValueError, match="no drop in dispersion.*score_test"):
+    with pytest.raises(ValueError, match=r"no drop in dispersion.*score_test"):
         fit(name, study(), **options).drop_in_dispersion_test(null)
 
 
@@ -134,9 +132,7 @@ def test_terms_and_pairwise_equal_statsmodels():
         smf.robust_gee("y" + TERMS, "subject", frame, norm="least_squares").fit("robust"),
         smf.gee("y" + TERMS, "subject", frame).fit(),
     )
-    assert_allclose(
-        results.wald_test_terms().table, expected.wald_test_terms(scalar=True).table.astype(float)
-    )
+    assert_allclose(results.wald_test_terms().table, expected.wald_test_terms(scalar=True).table.astype(float))
     found, pairs = results.t_test_pairwise("arm").result_frame, expected.t_test_pairwise("arm").result_frame
     assert list(found.index) == list(pairs.index)
     assert_allclose(found[pairs.columns].astype(float), pairs.astype(float))

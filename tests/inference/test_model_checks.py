@@ -9,8 +9,7 @@ import robustgee.formula.api as smf
 
 
 @pytest.mark.parametrize(
-    ("c", "piecewise", "overall"),
-    [(5, 2.322, None), (30, 2.160, 3.799), (50, 2.360, 2.822), (np.inf, 2.641, 2.595)],
+    ("c", "piecewise", "overall"), [(5, 2.322, None), (30, 2.160, 3.799), (50, 2.360, 2.822), (np.inf, 2.641, 2.595)]
 )
 def test_labor_statistics(c, piecewise, overall):
     arguments = {
@@ -24,17 +23,13 @@ def test_labor_statistics(c, piecewise, overall):
     test = plain.gof_test([(1, 4), (3, 6)])
     assert (test.statistic, test.df_num) == (pytest.approx(piecewise, abs=1e-3), 4)
     if overall:
-        full = smf.robust_gee(**arguments, cov_struct="unstructured", scale_by="visit").fit(
-            "robust", dep_updates=1
-        )
+        full = smf.robust_gee(**arguments, cov_struct="unstructured", scale_by="visit").fit("robust", dep_updates=1)
         assert_allclose([plain.gof_test().statistic, full.gof_test().statistic], overall, atol=1e-3)
 
 
 def test_a_bend_is_found_and_a_line_is_not(estimator):
     def median_pvalues(bend):
-        frames = (
-            study(n_subjects=200, n_visits=6, cov_struct="ar1", outliers=0, seed=seed) for seed in range(5)
-        )
+        frames = (study(n_subjects=200, n_visits=6, cov_struct="ar1", outliers=0, seed=seed) for seed in range(5))
         fits = [fit(estimator, frame.assign(y=frame.y + bend * (frame.t - 1) ** 2)) for frame in frames]
         assert fits[0].gof_test([(0, 2), (2, 4), (3, 5)]).df_num == 10
         return np.median(
@@ -48,9 +43,7 @@ def test_a_bend_is_found_and_a_line_is_not(estimator):
     assert median_pvalues(0).min() > 0.05
     overall, *directed = median_pvalues(0.15)
     assert max(directed) < 0.005
-    assert (
-        overall < 0.005 or estimator == "growth_curve"
-    )  # Its two weightings differ too little to have power.
+    assert overall < 0.005 or estimator == "growth_curve"  # Its two weightings differ too little to have power.
 
 
 @pytest.mark.parametrize("name", ["robust_gee", "rank_gee", "trimmed_gee"])
@@ -70,7 +63,7 @@ def test_degrees_of_freedom_follow_the_rank(formula, structure, rank):
 
 def test_bad_pieces():
     results = fit("robust_gee", study())
-    with pytest.raises(ValueError, match="Piece 1 .* Widen it"):
+    with pytest.raises(ValueError, match=r"Piece 1 .* Widen it"):
         results.gof_test([(0, 0), (1, 3)])
     with pytest.raises(ValueError, match="two or more"):
         results.gof_test([(0, 3)])
@@ -97,8 +90,7 @@ def test_qic_picks_the_structure(truth):
     for seed in range(20):
         frame = rg.datasets.simulate(100, 5, cov_struct=truth, correlation=0.6, outliers=0.1, seed=seed)
         picks += truth == min(
-            ("independence", "exchangeable", "ar1"),
-            key=lambda name: fit("robust_gee", frame, cov_struct=name).qic()[0],
+            ("independence", "exchangeable", "ar1"), key=lambda name: fit("robust_gee", frame, cov_struct=name).qic()[0]
         )
     assert picks >= 15
 

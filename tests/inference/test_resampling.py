@@ -14,20 +14,13 @@ import robustgee as rg
 def test_exact_influence_and_jackknife_equal_refitting_by_hand(estimator):
     frame = study(n_subjects=30, dropout=0)
     results = fit(estimator, frame, "y ~ t + x")
-    refits = np.array(
-        [fit(estimator, frame[frame.subject != label], "y ~ t + x").params for label in range(1, 31)]
-    )
+    refits = np.array([fit(estimator, frame[frame.subject != label], "y ~ t + x").params for label in range(1, 31)])
     changes, influence = results.params.to_numpy() - refits, results.get_influence()
     assert influence.method == "exact"
     assert_allclose(influence.dfbetas, changes / results.bse.to_numpy(), atol=1e-4)
+    assert_allclose(influence.wdbeta, np.diag(changes @ np.linalg.inv(results.cov_params()) @ changes.T), atol=1e-4)
     assert_allclose(
-        influence.wdbeta, np.diag(changes @ np.linalg.inv(results.cov_params()) @ changes.T), atol=1e-4
-    )
-    assert_allclose(
-        results.get_robustcov_results("jackknife").cov_params(),
-        29 * np.cov(refits.T, ddof=0),
-        rtol=1e-3,
-        atol=1e-7,
+        results.get_robustcov_results("jackknife").cov_params(), 29 * np.cov(refits.T, ddof=0), rtol=1e-3, atol=1e-7
     )
     assert influence.leverage.sum() == pytest.approx(3)
 
@@ -42,9 +35,7 @@ def test_one_step_influence_follows_the_exact(name):
 
 def test_least_squares_influence_equals_statsmodels():
     frame = study(n_visits=1)
-    found = fit("robust_gee", frame, "y ~ group + x", norm="least_squares", cov_struct=None).get_influence(
-        "one_step"
-    )
+    found = fit("robust_gee", frame, "y ~ group + x", norm="least_squares", cov_struct=None).get_influence("one_step")
     expected = rg.formula.api.ols("y ~ group + x", frame).fit().get_influence()
     assert_allclose(found.resid_standardized, expected.resid_studentized_internal)
     assert_allclose(found.hat_matrix_diag, expected.hat_matrix_diag)
@@ -59,14 +50,11 @@ def test_bootstrap_equals_resampling_by_hand():
         picks = np.random.default_rng([3, number]).integers(60, size=60)
         draws.append(
             fit(
-                "robust_gee",
-                pd.concat([by_subject[pick].assign(subject=new) for new, pick in enumerate(picks)]),
+                "robust_gee", pd.concat([by_subject[pick].assign(subject=new) for new, pick in enumerate(picks)])
             ).params
         )
     assert_allclose(
-        model("robust_gee", frame).fit("bootstrap", n_boot=20, seed=3).bse,
-        np.std(draws, axis=0, ddof=1),
-        rtol=1e-3,
+        model("robust_gee", frame).fit("bootstrap", n_boot=20, seed=3).bse, np.std(draws, axis=0, ddof=1), rtol=1e-3
     )
 
 

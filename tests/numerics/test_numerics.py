@@ -29,9 +29,7 @@ def test_weighted_median_repeats_values(seed, count):
 
 
 def test_robust_distances_are_chi_square_and_unmask_a_cluster():
-    points = np.random.default_rng(0).normal(size=(6000, 3)) @ np.array(
-        [[1, 0.9, 0], [0, 0.4, 0], [0, 0, 50]]
-    )
+    points = np.random.default_rng(0).normal(size=(6000, 3)) @ np.array([[1, 0.9, 0], [0, 0.4, 0], [0, 0, 50]])
     assert stats.kstest(robust_distances(points), stats.chi2(3).cdf).statistic < 0.02
     points[:1200] += np.array([3, -3, 0])
     assert leverage_weights(points)[:1200].max() < 0.3

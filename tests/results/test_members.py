@@ -26,9 +26,7 @@ def test_no_member_is_inherited_unreviewed(estimator):
     assert isinstance(results._results, GEEResults)
     for cls in (type(results.model), type(results._results)):
         owners = {name: next(base for base in cls.__mro__ if name in vars(base)) for name in public(cls)}
-        assert {
-            name for name, owner in owners.items() if not owner.__module__.startswith("robustgee")
-        } <= REVIEWED
+        assert {name for name, owner in owners.items() if not owner.__module__.startswith("robustgee")} <= REVIEWED
 
 
 @pytest.mark.filterwarnings("ignore:More than 20 figures")
@@ -63,15 +61,8 @@ def test_non_robust_statistics_are_switched_off(name):
 
 @pytest.fixture(scope="module")
 def poisson():
-    arguments = {
-        "formula": "count" + TERMS,
-        "groups": "subject",
-        "data": unbalanced(),
-        "family": sm.families.Poisson(),
-    }
-    return smf.robust_gee(**arguments, norm="least_squares").fit("robust"), smf.gee(**arguments).fit(
-        ctol=1e-10
-    )
+    arguments = {"formula": "count" + TERMS, "groups": "subject", "data": unbalanced(), "family": sm.families.Poisson()}
+    return smf.robust_gee(**arguments, norm="least_squares").fit("robust"), smf.gee(**arguments).fit(ctol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -125,9 +116,7 @@ def test_predictions_equal_statsmodels(poisson):
 def test_marginal_effects_equal_statsmodels(poisson, options):
     expected = (
         smf.poisson("count" + TERMS, unbalanced())
-        .fit(
-            disp=False, cov_type="cluster", cov_kwds={"groups": unbalanced().subject, "use_correction": False}
-        )
+        .fit(disp=False, cov_type="cluster", cov_kwds={"groups": unbalanced().subject, "use_correction": False})
         .get_margeff(**options)
     )
     found = poisson[0].get_margeff(**options)

@@ -77,9 +77,7 @@ def test_other_packages_report_our_numbers(estimator):
     assert f"({results.bse['x']:.4f})" in summary_col([results, results]).as_text()
     assert f"({results.bse['x']:.3f})" in Stargazer([results]).render_html()
     slopes = marginaleffects.avg_slopes(results, variables="x")
-    assert_allclose(
-        [slopes["estimate"][0], slopes["std_error"][0]], [results.params["x"], results.bse["x"]], rtol=1e-3
-    )
+    assert_allclose([slopes["estimate"][0], slopes["std_error"][0]], [results.params["x"], results.bse["x"]], rtol=1e-3)
 
 
 PLOTS = [
@@ -107,9 +105,7 @@ def test_plots_mark_the_outliers(estimator):
     frame = study(outliers=0)
     frame.loc[frame.subject == 23, "y"] += np.array([9, -9, 9, -9])
     results = fit(estimator, frame)
-    marked = next(
-        each for each in results.plot_profiles().axes[0].collections if each.get_label().startswith("weight")
-    )
+    marked = next(each for each in results.plot_profiles().axes[0].collections if each.get_label().startswith("weight"))
     assert set(frame.y[frame.subject == 23]) <= set(marked.get_offsets()[:, 1].tolist())
     assert "23" in [text.get_text() for text in results.plot_weights().axes[0].texts]
     plt.close("all")

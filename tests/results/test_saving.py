@@ -40,18 +40,16 @@ def test_save_and_load_keep_everything(estimator, tmp_path):
         secret="PRIVATE",
     )
     frame = frame.set_index([frame.arm.rename("a"), frame.index])
-    results = model(
-        estimator, frame, "y ~ bs(t, df=3) + arm + np.abs(x)", time="day", offset="x"
-    ).fit_constrained([0, 0, 0, 0, 0, 1])
+    results = model(estimator, frame, "y ~ bs(t, df=3) + arm + np.abs(x)", time="day", offset="x").fit_constrained(
+        [0, 0, 0, 0, 0, 1]
+    )
     results.save(tmp_path / "fit.pickle")
     loaded = type(results).load(tmp_path / "fit.pickle")
     assert loaded.summary().as_text() == results.summary().as_text()
     assert loaded.cov_within.index.equals(results.cov_within.index)
     assert_allclose(loaded.resid, results.resid)
     assert loaded.resid.index.tolist() == frame.index.tolist()
-    assert_allclose(
-        loaded.get_prediction(frame[:3]).summary_frame(), results.get_prediction(frame[:3]).summary_frame()
-    )
+    assert_allclose(loaded.get_prediction(frame[:3]).summary_frame(), results.get_prediction(frame[:3]).summary_frame())
     assert loaded.wald_test_terms().table.equals(results.wald_test_terms().table)
     assert b"PRIVATE" not in (tmp_path / "fit.pickle").read_bytes()
 
@@ -80,16 +78,9 @@ def test_a_pickle_names_only_public_classes_and_plain_data(name, options):
     loaded = Recorder(io.BytesIO(saved)).load()
     assert_same(loaded, results)
     assert loaded.link_test().statistic == pytest.approx(results.link_test().statistic)
-    assert {module.partition(".")[0] for module, _ in named} <= {
-        "robustgee",
-        "statsmodels",
-        "numpy",
-        "builtins",
-    }
+    assert {module.partition(".")[0] for module, _ in named} <= {"robustgee", "statsmodels", "numpy", "builtins"}
     assert [
-        (module, member)
-        for module, member in named
-        if module.startswith("robustgee") and "._" in f"{module}.{member}"
+        (module, member) for module, member in named if module.startswith("robustgee") and "._" in f"{module}.{member}"
     ] == []
     assert "format_version" in [argument for _, argument, _ in pickletools.genops(saved)]
 
@@ -99,7 +90,7 @@ def test_a_newer_format_gets_a_clear_error(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("robustgee._results.saving.FORMAT", 99)
         saved = pickle.dumps(results)
-    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         pickle.loads(saved)
 
 

@@ -80,9 +80,7 @@ LAWS = {
 
 @pytest.mark.parametrize("name", LAWS)
 @pytest.mark.parametrize(
-    ("norm", "tolerance"),
-    [(rg.norms.Huber(), 1e-5), (rg.norms.Hampel(), 1e-5), (rg.norms.Tukey(), 1e-3)],
-    ids=str,
+    ("norm", "tolerance"), [(rg.norms.Huber(), 1e-5), (rg.norms.Hampel(), 1e-5), (rg.norms.Tukey(), 1e-3)], ids=str
 )
 @pytest.mark.parametrize("copies", [1, 2000])
 def test_expected_scores_equal_direct_sums(name, norm, tolerance, copies):
@@ -107,15 +105,11 @@ def test_expected_binomial_scores_equal_direct_sums(trials, norm):
     found = laws.Binomial(FAMILIES.Binomial()).expect(
         norm.psi, norm._knots(), np.array([0.12]), 1, np.array([float(trials)])
     )
-    assert found[0] == pytest.approx(
-        frozen.pmf(counts) @ norm.psi((counts - frozen.mean()) / frozen.std()), abs=1e-4
-    )
+    assert found[0] == pytest.approx(frozen.pmf(counts) @ norm.psi((counts - frozen.mean()) / frozen.std()), abs=1e-4)
 
 
 @pytest.mark.parametrize(
-    "norm",
-    ["huber", "tukey", "hampel", sm.robust.norms.AndrewWave()],
-    ids=["huber", "tukey", "hampel", "andrew"],
+    "norm", ["huber", "tukey", "hampel", sm.robust.norms.AndrewWave()], ids=["huber", "tukey", "hampel", "andrew"]
 )
 @pytest.mark.parametrize(
     ("family", "given", "intercept", "dispersion"),
@@ -139,9 +133,7 @@ def test_the_correction_removes_the_bias(norm, family, given, intercept, dispers
 
 def test_the_sandwich_allows_for_the_estimated_dispersion():
     frame = rg.datasets.simulate(150, 2, family="gamma", dispersion=1.5, cov_struct="independence", seed=6)
-    results = fit(
-        "robust_gee", frame, "y ~ 1", family=FAMILIES.Gamma(LOG), cov_struct=None, norm=rg.norms.Huber(0.8)
-    )
+    results = fit("robust_gee", frame, "y ~ 1", family=FAMILIES.Gamma(LOG), cov_struct=None, norm=rg.norms.Huber(0.8))
     exact, linear = (results.get_influence(method).dfbeta.iloc[:, 0] for method in ("exact", "one_step"))
     assert np.corrcoef(exact, linear)[0, 1] > 0.999
     assert linear.std() == pytest.approx(exact.std(), rel=0.03)
@@ -149,24 +141,18 @@ def test_the_sandwich_allows_for_the_estimated_dispersion():
 
 def test_epilepsy_is_overdispersed():
     frame, formula = rg.datasets.load_epilepsy(), "seizures ~ progabide + np.log(baseline) + np.log(age)"
-    with pytest.warns(rg.RobustGEEWarning, match="overdispersed.*negative_binomial"):
+    with pytest.warns(rg.RobustGEEWarning, match=r"overdispersed.*negative_binomial"):
         smf.robust_gee(formula, "subject", frame, family="poisson").fit()
-    results = smf.robust_gee(
-        formula, "subject", frame, family="negative_binomial", cov_struct="exchangeable"
-    ).fit()
+    results = smf.robust_gee(formula, "subject", frame, family="negative_binomial", cov_struct="exchangeable").fit()
     assert results.converged
     assert 0.1 < results.family.alpha < 0.6
     assert 49 in results.subject_weights.nsmallest(3).index
 
 
 def test_outliers_alone_raise_no_overdispersion_warning():
-    assert fit(
-        "robust_gee", study(n_subjects=300, family="poisson", outliers=0.1), family="poisson"
-    ).converged
+    assert fit("robust_gee", study(n_subjects=300, family="poisson", outliers=0.1), family="poisson").converged
 
 
 def test_underdispersed_counts_give_the_poisson_fit():
     frame = study(family="binomial", outliers=0)
-    assert_same(
-        fit("robust_gee", frame, family="negative_binomial"), fit("robust_gee", frame, family="poisson"), 1e-4
-    )
+    assert_same(fit("robust_gee", frame, family="negative_binomial"), fit("robust_gee", frame, family="poisson"), 1e-4)

@@ -25,21 +25,14 @@ def dental():
 
 def matrices():
     wide = rg.datasets.load_dental().pivot(index="subject", columns="age", values="distance")
-    return (
-        wide,
-        np.column_stack([np.ones(27), wide.index.str.startswith("M")]),
-        np.array([np.ones(4), wide.columns]),
-    )
+    return (wide, np.column_stack([np.ones(27), wide.index.str.startswith("M")]), np.array([np.ones(4), wide.columns]))
 
 
 def test_every_number_of_the_paper(dental):
     assert_allclose(dental.params, [17.974, 0.468, 0.560, 0.178], rtol=0, atol=0.001)
     assert_allclose(dental.cov_within, COVARIANCE, rtol=0, atol=0.001)
     assert_allclose(
-        [dental.distances.median(), dental.df_distance, dental.cutoff],
-        [4.696, 5.334, 15.671],
-        rtol=0,
-        atol=0.001,
+        [dental.distances.median(), dental.df_distance, dental.cutoff], [4.696, 5.334, 15.671], rtol=0, atol=0.001
     )
     assert_allclose(dental.distances.nlargest(2), [123.7, 55.8], rtol=0, atol=0.1)
     assert_allclose(dental.subject_weights, GIRLS + BOYS, rtol=0, atol=0.01)
@@ -98,9 +91,6 @@ def test_curves_with_wild_subjects_dropout_and_gaps(curve):
     wild, sizes = frame.groupby("subject").outlier.first(), frame.groupby("subject").size()
     assert results.subject_weights[wild].max() == 0
     assert (
-        np.ptp(
-            results.subject_weights[~wild].groupby(pd.cut(sizes[~wild], [0, 2, 4, 5]), observed=True).mean()
-        )
-        < 0.1
+        np.ptp(results.subject_weights[~wild].groupby(pd.cut(sizes[~wild], [0, 2, 4, 5]), observed=True).mean()) < 0.1
     )
     assert_allclose(results.working_correlation, 0.5 + 0.5 * np.eye(5), atol=0.1)

@@ -43,9 +43,9 @@ def test_table_1_unspecified(c):
 
 @pytest.mark.parametrize(("structure", "tolerance"), [("independence", 1e-6), ("exchangeable", 2e-3)])
 def test_least_squares_equals_geepack(structure, tolerance):
-    results = smf.robust_gee(
-        "y" + TERMS, "subject", unbalanced(), norm="least_squares", cov_struct=structure
-    ).fit("robust")
+    results = smf.robust_gee("y" + TERMS, "subject", unbalanced(), norm="least_squares", cov_struct=structure).fit(
+        "robust"
+    )
     expected = reference()[structure]
     assert_allclose([results.params, results.bse], [expected["params"], expected["bse"]], rtol=tolerance)
     if structure == "exchangeable":
@@ -57,14 +57,7 @@ NORMS = sm.robust.norms
 
 @pytest.mark.parametrize(
     "norm",
-    [
-        NORMS.HuberT(),
-        NORMS.TukeyBiweight(),
-        NORMS.Hampel(),
-        NORMS.AndrewWave(),
-        NORMS.RamsayE(),
-        NORMS.TrimmedMean(3),
-    ],
+    [NORMS.HuberT(), NORMS.TukeyBiweight(), NORMS.Hampel(), NORMS.AndrewWave(), NORMS.RamsayE(), NORMS.TrimmedMean(3)],
     ids=lambda norm: type(norm).__name__,
 )
 def test_independence_equals_rlm(norm):
@@ -72,9 +65,7 @@ def test_independence_equals_rlm(norm):
     expected = smf.rlm("y" + TERMS, unbalanced(), M=norm).fit(conv="coefs", tol=1e-12, maxiter=500)
     assert_allclose(results.params, expected.params, rtol=1e-6)
     assert results.scale == pytest.approx(expected.scale**2, rel=1e-6)
-    assert_allclose(
-        results.robust_weights, 1.0 * expected.weights / norm.weights(np.array([1e-9])), atol=1e-5
-    )
+    assert_allclose(results.robust_weights, 1.0 * expected.weights / norm.weights(np.array([1e-9])), atol=1e-5)
 
 
 @pytest.mark.parametrize(("weights", "key"), [(None, "objective"), ("weight", "weighted")])
@@ -89,9 +80,9 @@ def test_median_reaches_quantregs_objective(weights, key):
 @pytest.mark.parametrize(("norm", "variance"), [("median", np.pi / 2), (rg.norms.TrimmedMean(2), 1 / 0.7385)])
 def test_a_jump_in_psi_enters_the_bread(norm, variance):
     frame = rg.datasets.simulate(20_000, 1, params=(0, 0, 0, 0, 0), seed=1)
-    assert smf.robust_gee("y ~ 1", "subject", frame, norm=norm).fit().bse.iloc[
-        0
-    ] ** 2 * 20_000 == pytest.approx(variance, rel=0.08)
+    assert smf.robust_gee("y ~ 1", "subject", frame, norm=norm).fit().bse.iloc[0] ** 2 * 20_000 == pytest.approx(
+        variance, rel=0.08
+    )
 
 
 @pytest.mark.parametrize("structure", ["exchangeable", "ar1", "stationary", "unstructured", "cholesky"])
@@ -127,9 +118,7 @@ def test_whole_weights_repeat_rows(norm):
 @pytest.mark.parametrize("norm", ["huber", rg.norms.Winsorized(4), "least_squares", "wilcoxon"], ids=str)
 def test_scale_by_visit_finds_each_spread_and_gains_precision(norm):
     frame = study(n_subjects=1500, outliers=0).eval("y = mean + (y - mean) * (1 + t)")
-    results, plain = (
-        fit("robust_gee", frame, norm=norm, scale_by=by, cov_struct=None) for by in ("visit", None)
-    )
+    results, plain = (fit("robust_gee", frame, norm=norm, scale_by=by, cov_struct=None) for by in ("visit", None))
     assert_allclose(np.sqrt(np.diag(results.cov_within)), [1, 2, 3, 4], rtol=0.12)
     assert results.bse["x"] < 0.85 * plain.bse["x"]
 
@@ -139,12 +128,10 @@ def test_scale_by_mean_finds_the_power(norm):
     frame = study(n_subjects=1500, outliers=0, params=(4, 6, 8, 0, 0.5)).eval(
         "y = mean + 0.2 * (y - mean) * mean ** 0.8"
     )
-    results, plain = (
-        fit("robust_gee", frame, norm=norm, scale_by=by, cov_struct=None) for by in ("mean", None)
+    results, plain = (fit("robust_gee", frame, norm=norm, scale_by=by, cov_struct=None) for by in ("mean", None))
+    assert float(" ".join(results.summary().as_text().split()).split("to the power ")[1][:5]) == pytest.approx(
+        0.8, abs=0.07
     )
-    assert float(
-        " ".join(results.summary().as_text().split()).split("to the power ")[1][:5]
-    ) == pytest.approx(0.8, abs=0.07)
     assert results.bse["x"] < 0.95 * plain.bse["x"]
 
 
@@ -153,12 +140,7 @@ def test_scale_by_mean_finds_the_power(norm):
 )
 def test_auto_tuning_clips_harder_on_heavier_tails(norm):
     light, heavy = (
-        fit(
-            "robust_gee",
-            study(n_subjects=1500, outliers=share, outlier_size=6),
-            norm=norm(c="auto"),
-            cov_struct=None,
-        )
+        fit("robust_gee", study(n_subjects=1500, outliers=share, outlier_size=6), norm=norm(c="auto"), cov_struct=None)
         for share in (0, 0.1)
     )
     assert heavy.tuning < light.tuning
@@ -210,9 +192,7 @@ def test_nonlinear_least_squares_equals_scipy():
     prediction = results.get_prediction({"t": [3.0]})
     gradient = np.exp(-3 * params[1]) * np.array([1, -3 * params[0]])
     assert prediction.predicted_mean[0] == pytest.approx(params[0] * gradient[0])
-    assert prediction.se_mean[0] == pytest.approx(
-        np.sqrt(gradient @ results.cov_params() @ gradient), rel=1e-5
-    )
+    assert prediction.se_mean[0] == pytest.approx(np.sqrt(gradient @ results.cov_params() @ gradient), rel=1e-5)
 
 
 CURVES = {

@@ -65,24 +65,15 @@ def test_other_scores_reach_their_linear_program(function):
 
 def test_hbr_reaches_its_linear_program():
     generator = np.random.default_rng(1)
-    exog, y, sizes = (
-        generator.normal(size=(60, 3)),
-        generator.standard_t(2, 60),
-        generator.exponential(0.8, 60),
-    )
+    exog, y, sizes = (generator.normal(size=(60, 3)), generator.standard_t(2, 60), generator.exponential(0.8, 60))
     weights = np.minimum(1, 1 / np.outer(sizes, sizes))
     root = polyhedral.minimize(HighBreakdownPairs(sizes).objective(), exog, y, 1.0)
-    assert pair_sum(y - exog @ root.value, weights) == pytest.approx(
-        least_pair_sum(y, exog, weights), rel=1e-9
-    )
+    assert pair_sum(y - exog @ root.value, weights) == pytest.approx(least_pair_sum(y, exog, weights), rel=1e-9)
 
 
 @pytest.mark.parametrize("name", ["dental", "cholesterol"])
 def test_model_based_inference_equals_rfit(name):
-    expected, frame = (
-        reference("rfit")[name],
-        rg.datasets.load_dental() if name == "dental" else published(name),
-    )
+    expected, frame = (reference("rfit")[name], rg.datasets.load_dental() if name == "dental" else published(name))
     results = smf.rank_gee(expected["formula"], "subject", frame, intercept="median").fit("naive")
     assert_allclose(results.params, expected["params"], rtol=1e-5)
     assert_allclose(
@@ -97,9 +88,7 @@ def test_model_based_inference_equals_rfit(name):
 
 def test_heavy_ties_widen_tau_beyond_rfit():
     expected = reference("rfit")["labor"]
-    results = smf.rank_gee(expected["formula"], "subject", published("labor"), intercept="median").fit(
-        "naive"
-    )
+    results = smf.rank_gee(expected["formula"], "subject", published("labor"), intercept="median").fit("naive")
     assert pair_sum(results.resid.to_numpy()) / (358 * 357 / 2) <= expected["mean_abs_pairwise_difference"]
     assert results.tau_sign == pytest.approx(expected["tau_sign"], rel=0.03)
     assert expected["tau"] < results.tau < 1.5 * expected["tau"]
@@ -108,9 +97,7 @@ def test_heavy_ties_widen_tau_beyond_rfit():
 def test_two_samples_give_hodges_and_lehmann():
     frame = study(n_subjects=42, n_visits=1)
     results = smf.rank_gee("y ~ group", "subject", frame).fit()
-    shift = np.median(
-        np.subtract.outer(frame.y[frame.group == 1].to_numpy(), frame.y[frame.group == 0].to_numpy())
-    )
+    shift = np.median(np.subtract.outer(frame.y[frame.group == 1].to_numpy(), frame.y[frame.group == 0].to_numpy()))
     rest, (first, second) = (frame.y - shift * frame.group).to_numpy(), np.triu_indices(42)
     assert_allclose(results.params, [np.median((rest[first] + rest[second]) / 2), shift])
 
@@ -128,9 +115,7 @@ def test_ar1_equals_a_fit_to_whitened_rows():
         np.eye(60), np.linalg.inv(np.linalg.cholesky(0.6 ** np.abs(np.subtract.outer(range(4), range(4)))))
     )
     assert_allclose(
-        results.params,
-        rg.RankGEE(whiten @ frame.y, whiten @ results.model.exog, frame.subject).fit().params,
-        atol=1e-6,
+        results.params, rg.RankGEE(whiten @ frame.y, whiten @ results.model.exog, frame.subject).fit().params, atol=1e-6
     )
 
 
@@ -140,13 +125,9 @@ def test_cholesterol_as_in_the_thesis():
     thesis = rg.cov_struct.Autoregressive(method="subject_median")
 
     def fitted(rows, structure):
-        return smf.rank_gee(
-            "cholesterol ~ sex + age", "subject", rows, time="year", cov_struct=structure
-        ).fit()
+        return smf.rank_gee("cholesterol ~ sex + age", "subject", rows, time="year", cov_struct=structure).fit()
 
-    found = [
-        fitted(rows, thesis).cov_struct.dep_params for rows in (frame, frame[frame.subject != 19], stressed)
-    ]
+    found = [fitted(rows, thesis).cov_struct.dep_params for rows in (frame, frame[frame.subject != 19], stressed)]
     assert_allclose(found, [0.2336, 0.2941, 0.1320], atol=5e-5)
     assert fitted(frame, thesis).get_robustcov_results("naive").get_influence().wdbeta.idxmax() == 19
     for structure in ("independence", "ar1"):
@@ -156,9 +137,7 @@ def test_cholesterol_as_in_the_thesis():
 
 def test_naive_score_test_is_the_thesis_gradient_test():
     frame = study()
-    results, null = (
-        smf.rank_gee(formula, "subject", frame).fit("naive") for formula in ("y ~ x + group", "y ~ x")
-    )
+    results, null = (smf.rank_gee(formula, "subject", frame).fit("naive") for formula in ("y ~ x + group", "y ~ x"))
     scores = np.sqrt(12) * (stats.rankdata(null.resid.round(9)) / (len(frame) + 1) - 0.5)
     assert results.score_test("group = 0").statistic == pytest.approx(
         sm.OLS(scores, results.model.exog).fit().ess, rel=0.01
@@ -169,9 +148,7 @@ def test_naive_score_test_is_the_thesis_gradient_test():
 def test_hbr_resists_bad_leverage_where_wilcoxon_fails(structure):
     frame = study(n_subjects=80, outliers=0)
     frame.loc[frame.index % 10 == 3, ["x", "y"]] += np.array([10, -10])
-    plain, gr, hbr = (
-        fit("rank_gee", frame, leverage=each, cov_struct=structure) for each in (None, "gr", "hbr")
-    )
+    plain, gr, hbr = (fit("rank_gee", frame, leverage=each, cov_struct=structure) for each in (None, "gr", "hbr"))
     assert abs(plain.params["x"] - 0.3) > 3 * plain.bse["x"]
     assert abs(gr.params["x"] - 0.3) < abs(plain.params["x"] - 0.3) / 2
     assert (abs(hbr.params - [1, 0.1, 0.5, 0, 0.3]) < 3 * hbr.bse).all()
@@ -194,9 +171,7 @@ def test_the_sandwich_allows_for_unequal_spread():
 
 def test_links_and_variance_functions():
     frame = study(n_subjects=300, family="gamma", dispersion=0.05)
-    results = fit(
-        "rank_gee", frame, family=sm.families.Gamma(sm.families.links.Log()), cov_struct="exchangeable"
-    )
+    results = fit("rank_gee", frame, family=sm.families.Gamma(sm.families.links.Log()), cov_struct="exchangeable")
     assert (abs(results.params - [1, 0.1, 0.5, 0, 0.3]) < 3 * results.bse).all()
 
 

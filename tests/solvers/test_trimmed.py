@@ -28,9 +28,7 @@ def test_refine_false_is_the_published_algorithm(family):
     assert "biased for skewed" in " ".join(results.summary().as_text().split())
 
 
-@pytest.mark.parametrize(
-    "structure", ["independence", "exchangeable", "ar1", "stationary", "unstructured", "cholesky"]
-)
+@pytest.mark.parametrize("structure", ["independence", "exchangeable", "ar1", "stationary", "unstructured", "cholesky"])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_thirty_percent_outliers(family, structure):
     frame = study(n_subjects=200, family=family, outliers=0.3, outlier_size=25)
@@ -42,9 +40,7 @@ def test_thirty_percent_outliers(family, structure):
 
 
 def test_small_counts_are_not_fitted_as_zeros():
-    frame = study(
-        n_subjects=1500, family="poisson", params=(-2, 0.1, 0.5, 0, 0.3), outliers=0.1, outlier_size=60
-    )
+    frame = study(n_subjects=1500, family="poisson", params=(-2, 0.1, 0.5, 0, 0.3), outliers=0.1, outlier_size=60)
     results = fit("trimmed_gee", frame, family="poisson")
     assert (abs(results.params - [-2, *TRUTH[1:]]) < 3 * results.bse).all()
 
