@@ -57,6 +57,10 @@ def is_categorical(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
+def look_like_numbers(texts: pd.Series) -> pd.Series:
+    return texts.str.fullmatch(r"\s*[-+]?[\d.,]+\s*")
+
+
 def numbers(column: pd.Series) -> Array:
     """The column as finite floats, in memory of its own."""
     column = plain(column)
@@ -83,7 +87,7 @@ def response(column: pd.Series) -> tuple[Array, str | None]:
     column = plain(column)
     if is_categorical(column) and len(column.cat.categories) == 2:
         levels = pd.Series(column.cat.categories.astype(str))
-        if not levels.str.fullmatch(r"\s*[-+]?[\d.,]+\s*").any():
+        if not look_like_numbers(levels).any() or set(column.cat.categories) == {0, 1}:
             return column.cat.codes.to_numpy(float), levels[1]
     return numbers(column), None
 
@@ -104,6 +108,9 @@ def visits(column: pd.Series) -> tuple[Array, Array, pd.Index]:
     if is_categorical(column) and column.cat.ordered and types.infer_dtype(column.cat.categories) not in _NUMBERS:
         used, codes = np.unique(column.cat.codes, return_inverse=True)
         return codes, used.astype(float), column.cat.categories[used].rename(column.name)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        codes, periods = pd.factorize(column, sort=True)
+        return codes, periods.asi8.astype(float), periods.rename(column.name)
     column = plain(column.astype(object) if is_categorical(column) else column)
     if is_categorical(column):
         raise ValueError(

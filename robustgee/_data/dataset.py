@@ -1,5 +1,6 @@
 """The checked rows of a study in the caller's order, read from a formula or from arrays."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from robustgee._data import columns
-from robustgee._data.design import Design, current_engine, evaluate, missing_handled, variables
+from robustgee._data.design import Design, current_engine, evaluate
+from robustgee._data.formulas import missing_handled, sides, uses, variables
 from robustgee._data.rows import align, as_frame, column_of, complete_rows, subset_positions
 from robustgee._messages import warn
 from robustgee._typing import Array
@@ -75,9 +77,7 @@ def from_formula(
     formula: str, data: Any, per_row: dict[str, Any], subset: Any, missing: str, scope: Mapping[str, Any]
 ) -> Dataset:
     """``per_row`` maps groups, time, offset, exposure and weights to a column name, an array or None."""
-    left, tilde, right = formula.partition("~") if isinstance(formula, str) else ("", "", "")
-    if not (left.strip() and tilde and right.strip()):
-        raise ValueError(f"formula must be a string like 'y ~ t * group', not {formula!r}.")
+    left, right = sides(formula)
     sources = {role: value for role, value in per_row.items() if isinstance(value, str)}
     frame, by_label = _frame(data, [*variables(formula), *sources.values()], per_row, scope)
     arguments = {
@@ -90,23 +90,24 @@ def from_formula(
     positions = subset_positions(subset, frame.index, by_label)
     rows, n_weightless = _usable(checked, arguments, positions, missing)
 
-    for _ in range(2):
-        clean = _take(frame, rows).assign(
-            **{name: _term_column(_take(column, rows), formula) for name, column in used.items()}
-        )
-        names = outside | {
-            name: table.iloc[rows] if hasattr(table, "iloc") else table[rows] for name, table in tables.items()
-        }
-        endog = _evaluate_response(left, clean, names)
-        design, exog, exog_names = Design.build(formula, clean, names)
-        # A term can be missing where its columns are not, as the log of a negative number is.
-        if not (np.isnan(exog).any() or endog.isna().to_numpy().any()):
-            break
+    clean, ways = _take(frame, rows).copy(deep=False), uses(formula)
+    for name, column in used.items():
+        handled = name in missing_handled(formula)
+        clean[name] = _term_column(_take(column, rows), ways.get(name, {"bare"}), name not in variables(left), handled)
+    names = outside | {
+        name: table.iloc[rows] if hasattr(table, "iloc") else table[rows] for name, table in tables.items()
+    }
+    endog = _evaluate_response(left, clean, names)
+    covariates = [name for name in used if name in variables(right) or name not in variables(left)]
+    design, exog, exog_names = Design.build(formula, clean, covariates, names)
+    if not np.isfinite(exog).all() or endog.isna().to_numpy().any():
+        for column in (clean[name] for name in used if clean[name].dtype.kind == "f"):
+            columns.numbers(column.dropna())
         terms = [
-            *(column for _, column in endog.items()),
-            *(column for _, column in pd.DataFrame(exog, clean.index, exog_names).items()),
+            column for table in (endog, pd.DataFrame(exog, clean.index, exog_names)) for _, column in table.items()
         ]
-        rows = rows[complete_rows(terms, np.arange(len(rows)), missing)]
+        defined = complete_rows(terms, np.arange(len(rows)), missing)
+        rows, clean, endog, exog = rows[defined], clean.iloc[defined], endog.iloc[defined], exog[defined]
     dataset = _assemble(endog, exog, exog_names, {role: _take(column, rows) for role, column in arguments.items()})
     n_missing = len(positions) - len(rows) - n_weightless
     return replace(dataset, n_missing=n_missing, n_weightless=n_weightless, sources=sources, design=design, frame=clean)
@@ -194,7 +195,11 @@ def _collect(
             elif dimensions == 2:
                 tables[name] = scope[name] if hasattr(scope[name], "iloc") else np.asarray(scope[name])
             elif name in values or callable(scope[name]):
-                outside[name] = scope[name]
+                outside[name] = (
+                    copy.copy(scope[name]) if isinstance(scope[name], np.ndarray | list | dict) else scope[name]
+                )
+                if isinstance(scope[name], str) and f"Q({name})" in formula:
+                    used[scope[name]] = column_of(frame, scope[name], "The formula")
     return used, outside, tables
 
 
@@ -215,41 +220,39 @@ def _usable(
     return rows[weights > 0], int((weights == 0).sum())
 
 
-def _term_column(column: pd.Series, formula: str) -> Any:
-    name = str(column.name)
-    if name in missing_handled(formula):
-        return column.array
-    was_text, column = not columns.is_categorical(column), columns.plain(column)
-    if column.dtype.kind == "f":
+def _term_column(column: pd.Series, ways: set[str], is_covariate: bool, handles_missing: bool) -> Any:
+    """Text becomes categories, for speed and to shed unused levels, unless an expression would notice."""
+    name, was_text = column.name, not columns.is_categorical(column)
+    if handles_missing or ("computed" in ways and not was_text):
+        return column.array.copy()
+    if ways == {"coded"} and pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer"):
+        column = column.astype(str)
+    column = columns.plain(column)
+    if "bare" in ways and column.dtype.kind in "mM":
         columns.numbers(column)
-    elif (
-        was_text
-        and columns.is_categorical(column)
-        and name in variables(formula.partition("~")[2])
-        and "C(" not in formula
-    ):
+    if was_text and columns.is_categorical(column):
         levels = pd.Series(column.cat.categories.astype(str))
-        if len(levels) > 5 and levels.str.fullmatch(r"\s*[-+]?[\d.,]+\s*").mean() > 0.6:
+        if "bare" in ways and is_covariate and len(levels) > 5 and columns.look_like_numbers(levels).mean() > 0.6:
             warn(
-                f"{name!r} holds numbers stored as text, such as {levels[0]!r}, and is fitted as "
-                f"{len(levels)} categories. "
-                f"Convert it with pandas.to_numeric, or write C({name}) if categories are meant."
+                f"{name!r} holds numbers stored as text, such as {levels[0]!r}, and is fitted as {len(levels)} "
+                f"categories. Convert it with pandas.to_numeric, or write C({name}) if categories are meant."
             )
-    return column.array
+        if "computed" in ways:
+            return np.asarray(column, dtype=object)
+    return column.array.copy()
 
 
 def _evaluate_response(left: str, frame: pd.DataFrame, scope: dict[str, Any]) -> pd.DataFrame:
     """One column, or successes and failures."""
     names = [name for name in variables(left) if name in frame.columns]
-    if len(names) == 1 and left.strip() in (names[0], f"Q({names[0]!r})", f'Q("{names[0]}")', f"`{names[0]}`"):
-        return frame[names].set_axis([left.strip() if left.strip()[0] != "`" else names[0]], axis=1)
-    if not any(mark in left for mark in ("=", "isin", "C(", ".map", ".str", ".cat", "astype")):
-        for name in names:
-            if columns.is_categorical(frame[name]):
-                columns.numbers(frame[name])
-    matrix, column_names, _ = evaluate("0 + " + left, frame, scope, current_engine())
-    if len(matrix) != len(frame):
-        raise ValueError(f"The response {left.strip()!r} has {len(matrix)} rows and the data {len(frame)}.")
+    if len(names) == 1 and left in (names[0], f"Q({names[0]!r})", f'Q("{names[0]}")', f"`{names[0]}`"):
+        return frame[names].set_axis([left.strip("`")], axis=1)
+    try:
+        matrix, column_names, _ = evaluate("0 + " + left, frame, scope, current_engine())
+    except ValueError:
+        for name in names:  # Text where a number belongs is the likeliest cause, and has a plainer message.
+            columns.numbers(frame[name])
+        raise
     # Two levels of one factor come out as "name[a]" and "name[b]"; the columns of an array as "name[0]" and "name[1]".
     stems = {name.rpartition("[")[0] for name in column_names}
     if (
@@ -270,10 +273,17 @@ def _assemble(endog: pd.DataFrame, exog: Array, exog_names: list[str], arguments
     if len(parts) == 2:
         for part in parts:
             counts = columns.numbers(part)
-            columns.require((counts >= 0) & (counts == np.rint(counts)), part, "must be a count", "Correct the value.")
+            columns.require(
+                (counts >= 0) & (counts == np.rint(counts)),
+                part,
+                "must be a count of successes or failures",
+                "To compute one response from several columns, wrap it in I().",
+            )
         trials = response + counts
         columns.require(trials > 0, parts[1], "must leave at least one trial", "Drop the rows with no trials.")
         response = response / trials
+    if len(set(exog_names)) < len(exog_names):
+        raise ValueError(f"Some columns of exog share a name: {exog_names}. Rename them.")
     if not np.isfinite(exog).all():
         worst = int(np.argmin(np.isfinite(exog).all(axis=0)))
         columns.numbers(pd.Series(exog[:, worst], index, name=exog_names[worst]))

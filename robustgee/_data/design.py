@@ -1,9 +1,7 @@
-"""Formulas: what they refer to, their design matrix, and the same matrix for new data."""
+"""A formula's design matrix, and the same matrix for new data."""
 
-import ast
-import inspect
 import re
-from collections import ChainMap
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,64 +13,64 @@ import patsy
 import statsmodels.formula
 
 from robustgee._data import columns
+from robustgee._data.formulas import caller_scope, missing_handled, sides, variables
 from robustgee._data.rows import as_frame, column_of
 from robustgee._messages import suggest
 from robustgee._typing import Array
-
-_QUOTED = re.compile(r"""Q\(\s*("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')\s*\)|`([^`]+)`""")
-_STRING = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
-_NAME = re.compile(r"(?<![\w.])([^\W\d]\w*)(?!\w|\s*=(?!=))(\s*\()?")
-_HANDLES_MISSING = re.compile(
-    r"(\w+)\.(?:fillna|isna|notna|isnull|notnull)\(|(?:isnan|isna|notna|isnull|notnull|nan_to_num)\((\w+)"
-)
-
-
-def variables(formula: str, called: bool = False) -> list[str]:
-    """The names that a formula, or part of one, reads as values; with ``called``, its functions too."""
-    quoted = [ast.literal_eval(text) if text else ticked for text, ticked in _QUOTED.findall(formula)]
-    bare = _NAME.findall(_STRING.sub("''", _QUOTED.sub("''", formula)))
-    return list(dict.fromkeys(quoted + [name for name, call in bare if called or not call]))
-
-
-def missing_handled(formula: str) -> set[str]:
-    """The names whose missing values the formula deals with itself, as in ``x.fillna(0)``."""
-    return {name for pair in _HANDLES_MISSING.findall(formula) for name in pair if name}
-
-
-def caller_scope(depth: int = 0) -> Mapping[str, Any]:
-    """The names visible to the first caller outside this package and statsmodels, or ``depth`` frames above it."""
-    frame: Any = inspect.currentframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "robustgee",
-        "statsmodels",
-        "functools",
-    ):
-        frame = frame.f_back
-    for _ in range(depth):
-        frame = frame.f_back or frame
-    return ChainMap(frame.f_locals, frame.f_globals)
 
 
 def current_engine() -> str:
     return getattr(getattr(statsmodels.formula, "options", None), "formula_engine", "patsy")
 
 
+class _NoteMissing(patsy.NAAction):
+    """Drops the rows in which a factor is missing, and remembers which."""
+
+    complete: Any = slice(None)
+
+    def handle_NA(self, values: list[Any], is_NAs: list[Any], origins: list[Any]) -> list[Any]:
+        if not np.any(is_NAs):
+            return values
+        self.complete = ~np.any(is_NAs, axis=0)
+        return super().handle_NA(values, is_NAs, origins)
+
+
+def _with_patsy(side: Any, frame: pd.DataFrame, scope: dict[str, Any]) -> tuple[Any, Any, list[str], Any]:
+    missing = _NoteMissing()
+    matrix = patsy.dmatrix(side, frame, patsy.EvalEnvironment([scope]), missing)
+    return np.asarray(matrix), missing.complete, matrix.design_info.column_names, matrix.design_info
+
+
+def _with_formulaic(side: Any, frame: pd.DataFrame, scope: dict[str, Any]) -> tuple[Any, Any, list[str], Any]:
+    from formulaic.errors import DataMismatchWarning
+    from statsmodels.formula._manager import FormulaManager
+
+    frame = frame.loc[:, ~frame.columns.duplicated()].reset_index(drop=True)
+    with warnings.catch_warnings():
+        # Formulaic would code an unseen category as the reference level.
+        warnings.simplefilter("error", DataMismatchWarning)
+        if isinstance(side, str):
+            matrix = FormulaManager("formulaic").get_matrices(side, frame, eval_env=scope, na_action="drop")
+        else:
+            matrix = side.get_model_matrix(frame, context=scope)
+    return np.array(matrix, dtype=float, order="C"), matrix.index.to_numpy(), list(matrix.columns), matrix.model_spec
+
+
 def evaluate(side: Any, frame: pd.DataFrame, scope: Mapping[str, Any], engine: str) -> tuple[Array, list[str], Any]:
-    """The matrix, column names and reusable specification for one side of a formula, or for a specification."""
+    """The matrix, column names and specification for one side of a formula, or for a specification.
+
+    A row in which some term is undefined, as the log of a negative number is, comes back as NaN.
+    """
     try:
         with np.errstate(all="ignore"):
-            if engine == "patsy":
-                keep = patsy.NAAction(NA_types=[])
-                matrix = patsy.dmatrix(side, frame, patsy.EvalEnvironment([dict(scope)]), keep)
-                return np.asarray(matrix), matrix.design_info.column_names, matrix.design_info
-            from statsmodels.formula._manager import FormulaManager
-
-            frame = frame.reset_index(drop=True)
-            if isinstance(side, str):
-                matrix = FormulaManager("formulaic").get_matrices(side, frame, eval_env=dict(scope), na_action="ignore")
-            else:
-                matrix = side.get_model_matrix(frame, context=dict(scope))
-            return np.array(matrix, dtype=float, order="C"), list(matrix.columns), matrix.model_spec
+            matrix, rows, names, spec = (_with_patsy if engine == "patsy" else _with_formulaic)(
+                side, frame, dict(scope)
+            )
+        if len(matrix) == len(frame):
+            return matrix, names, spec
+        whole = np.full((len(frame), len(names)), np.nan)
+        whole[rows] = matrix
+        return whole, names, spec
     except Exception as error:
         unknown = re.search(r"(?:name|named) '([^']+)'|`([^`]+)` is not present", str(error))
         if unknown and (name := unknown.group(1) or unknown.group(2)) not in frame.columns:
@@ -101,12 +99,11 @@ class Design:
     factors: dict[str, tuple[list[str], Array]] = field(default_factory=dict)
 
     @classmethod
-    def build(cls, formula: str, frame: pd.DataFrame, scope: dict[str, Any]) -> tuple["Design", Array, list[str]]:
-        engine, side = current_engine(), formula.partition("~")[2]
-        matrix, names, spec = evaluate(side, frame, scope, engine)
-        if len(matrix) != len(frame):
-            raise ValueError(f"The formula's terms have {len(matrix)} rows and the data {len(frame)}.")
-        used = [name for name in variables(side) if name in frame.columns]
+    def build(
+        cls, formula: str, frame: pd.DataFrame, used: list[str], scope: dict[str, Any]
+    ) -> tuple["Design", Array, list[str]]:
+        engine = current_engine()
+        matrix, names, spec = evaluate(sides(formula)[1], frame, scope, engine)
         design = cls(formula, engine, frame[used].reset_index(drop=True), scope, matrix[:20].copy())
         design.spec = spec
         for term, span in spec.term_slices.items():
@@ -122,8 +119,10 @@ class Design:
         wanted, seen = variables(self.formula, called=True), caller_scope()
         self.scope = {name: seen[name] for name in wanted if name in seen and name not in self.frame} | self.scope
         self.engine = self.engine if hasattr(statsmodels.formula, "options") else "patsy"
-        matrix, _, spec = evaluate(self.formula.partition("~")[2], self.frame, self.scope, self.engine)
-        if matrix[:20].shape != self.check.shape or not np.allclose(matrix[:20], self.check, rtol=1e-9, atol=0):
+        matrix, _, spec = evaluate(sides(self.formula)[1], self.frame, self.scope, self.engine)
+        if matrix[:20].shape != self.check.shape or not np.allclose(
+            matrix[:20], self.check, rtol=1e-9, atol=0, equal_nan=True
+        ):
             raise ValueError(
                 f"The formula {self.formula!r} no longer gives the columns that were fitted. Restore the functions "
                 "and variables that it uses, or pass a design matrix with transform=False."
@@ -144,21 +143,19 @@ class Design:
         matrix = np.full((len(given), self.check.shape[1]), np.nan)
         if complete.any():
             spec = self.spec
-            if self.engine == "formulaic":
-                _reject_new_levels(spec, frame)
             matrix[complete] = evaluate(spec, frame, self.scope, self.engine)[0]
         return matrix, given
 
     def _conform(self, column: pd.Series) -> pd.Series:
-        fitted, column = self.frame[column.name], columns.plain(column)
+        fitted = self.frame[column.name]
+        if fitted.dtype.kind == "O" and not columns.is_categorical(fitted):
+            return column.astype(object)
+        column = columns.plain(column)
+        if fitted.dtype.kind in "bif" and (column.dtype.kind != fitted.dtype.kind):
+            values = pd.Series(columns.numbers(column), index=column.index)
+            return values.astype(fitted.dtype) if (values.astype(fitted.dtype) == values).all() else values
         if not columns.is_categorical(fitted):
-            return (
-                column.astype(fitted.dtype)
-                if fitted.dtype == bool and column.isin([0, 1]).all()
-                else (
-                    pd.Series(columns.numbers(column), index=column.index) if columns.is_categorical(column) else column
-                )
-            )
+            return column
         known = column.isin(fitted.cat.categories).to_numpy()
         remedy = f"The fit saw only {', '.join(map(str, fitted.cat.categories[:10]))}."
         columns.require(known, column, "must be a category that was fitted", remedy)
@@ -177,11 +174,11 @@ class Design:
             index=range(length),
         )
         try:
-            matrix, _, spec = evaluate(self.formula.partition("~")[2], frame, self.scope, self.engine)
+            matrix, _, spec = evaluate(sides(self.formula)[1], frame, self.scope, self.engine)
             again = evaluate(spec, self.frame[:20], self.scope, self.engine)[0]
         except ValueError:
             return self
-        if again.shape != self.check.shape or not np.allclose(again, self.check, rtol=1e-12, atol=0):
+        if again.shape != self.check.shape or not np.allclose(again, self.check, rtol=1e-12, atol=0, equal_nan=True):
             return self
         return Design(self.formula, self.engine, frame, self.scope, matrix[:20], self.terms, self.factors)
 
@@ -201,12 +198,3 @@ def _levels(spec: Any, term: Any, engine: str, n_columns: int) -> tuple[list[str
         levels = spec.factor_contrasts[factor].levels
         coding = spec.factor_contrasts[factor].get_coding_matrix(reduced_rank=n_columns < len(levels))
     return [str(level) for level in levels], np.asarray(coding, dtype=float)
-
-
-def _reject_new_levels(spec: Any, frame: pd.DataFrame) -> None:
-    """Formulaic codes an unseen level of ``C(x)`` as the reference level, with only a warning."""
-    for factor, contrasts in spec.factor_contrasts.items():
-        names = [name for name in variables(str(factor)) if name in frame.columns]
-        if len(names) == 1 and re.match(rf"C\(\s*{re.escape(names[0])}\s*[,)]", str(factor)):
-            known = frame[names[0]].isin(contrasts.levels).to_numpy()
-            columns.require(known, frame[names[0]], "must be a category that was fitted", "Drop that row.")

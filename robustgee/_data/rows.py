@@ -86,6 +86,8 @@ def subset_positions(subset: Any, index: pd.Index, by_label: bool) -> Array:
     ):
         return np.flatnonzero(align(subset, index, "subset", by_label).astype("boolean").to_numpy(bool, na_value=False))
     wanted = pd.Index(subset if isinstance(subset, pd.Index) else list(subset))
+    if len(wanted) == len(index) > 2 and wanted.nlevels == 1 and wanted.isin([0, 1]).all():
+        raise ValueError("subset holds only 0 and 1, which would be read as index labels. For a mask, use subset == 1.")
     if wanted.nlevels < index.nlevels:
         index = index.get_level_values(0)
     unknown = ~wanted.isin(index)

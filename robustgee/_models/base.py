@@ -11,7 +11,7 @@ import pandas as pd
 from robustgee._data import dataset as datasets
 from robustgee._data import sorting
 from robustgee._data.dataset import Dataset
-from robustgee._data.design import caller_scope
+from robustgee._data.formulas import caller_scope
 from robustgee._data.panel import Panel
 from robustgee._data.predictor import Predictor
 from robustgee._inference.fit import Fit
@@ -299,7 +299,7 @@ class RobustModel(Surface):
             Fit(solver, panel, solver.solve(panel)), options, cov_type, Resampling(seed=options["seed"]), []
         )
 
-    def _classical(self) -> Any:
+    def _classical(self, panel: Panel) -> Any:
         """Least squares with the same rows, family and working structure."""
         structure = Unstructured(method="pairwise") if self._structure._is_full_matrix else self._structure
         solver = MSolver(
@@ -308,7 +308,7 @@ class RobustModel(Surface):
             structure,
             "visit" if structure._is_full_matrix and self._law.is_gaussian else None,
         )
-        fit = Fit.solved(solver, self._panel, "classical fit")
+        fit = Fit.solved(solver, panel, "classical fit")
         return RobustGEEResults(self, fit, {}, None, Resampling())
 
     def _without_rows(self) -> Self:

@@ -29,7 +29,7 @@ def compare(*results: Any, names: list[str] | None = None) -> pd.DataFrame:
     if len(results) == 1:
         if not hasattr(results[0].model, "_classical"):
             raise TypeError("compare needs two fits, or one from robustgee.")
-        results, headings = (results[0].model._classical(), *results), ["Classical", *headings]
+        results, headings = (results[0].model._classical(results[0]._fit.panel), *results), ["Classical", *headings]
     headings = list(
         names or (f"{name} {i + 1}" if headings.count(name) > 1 else name for i, name in enumerate(headings))
     )
@@ -42,6 +42,8 @@ def compare(*results: Any, names: list[str] | None = None) -> pd.DataFrame:
             {name: np.asarray(values) for name, values in columns.items()}, result.model.data.param_names
         )
         if tables:
-            table["shift"] = (table["coef"] - tables[0]["coef"].reindex(table.index)) / table["std err"]
+            table["shift"] = (table["coef"] - tables[0]["coef"].reindex(table.index)) / table["std err"].where(
+                table["std err"] > 0
+            )
         tables.append(table)
     return pd.concat(tables, axis=1, keys=headings)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from robustgee._data import columns
 from robustgee._data.rows import align, column_of
-from robustgee._messages import choose
+from robustgee._messages import choose, suggest
 from robustgee._results.rows import Rows
 from robustgee._results.tables import Summary, critical_value, estimates_frame, estimates_table, ratio, two_sided
 from robustgee._typing import Array
@@ -24,7 +24,9 @@ class Prediction:
         self.se = self.se_mean = error * (1 if link is None else np.abs(link.inverse_deriv(centre)))
         self.var_pred = self.var_pred_mean = self.se**2
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
+    def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> Array:
+        if obs:
+            raise ValueError("The fit models the mean only, so it has no interval for a new observation.")
         reach = critical_value(self.df, alpha) * self._error
         return np.sort(self._inverse(np.column_stack([self._centre - reach, self._centre + reach])), axis=1)
 
@@ -46,6 +48,12 @@ class Margins:
             self.pvalues = two_sided(self.tvalues, df)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Under statsmodels' headings, its "Cont." included."""
+        frame = self._frame(alpha)
+        headings = ("Std. Err.", frame.columns[2], f"Pr(>|{frame.columns[2]}|)", "Conf. Int. Low", "Cont. Int. Hi.")
+        return frame.rename(columns=dict(zip(frame.columns[1:6], headings, strict=True)))
+
+    def _frame(self, alpha: float) -> pd.DataFrame:
         if self.margeff_options["at"] == "all":
             raise ValueError("at='all' gives one effect per row and no standard errors. Use margeff, or at='overall'.")
         method = self.margeff_options["method"]
@@ -57,7 +65,13 @@ class Margins:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         title = f"Marginal Effects ({self.margeff_options['method']}, at {self.margeff_options['at']})"
-        return Summary([estimates_table(self.summary_frame(alpha), title)])
+        return Summary([estimates_table(self._frame(alpha), title)])
+
+
+def _column(key: Any, names: list[str]) -> int:
+    if isinstance(key, str) and key not in names:
+        raise ValueError(f"atexog names {key!r}, which is not a column of the design. {suggest(key, names)}")
+    return names.index(key) if isinstance(key, str) else key
 
 
 class Predicting(Rows):
@@ -67,10 +81,13 @@ class Predicting(Rows):
         frame = None
         if exog is None:
             matrix, index = None, dataset.index if dataset.labelled else None
+            frame = dataset.frame if str in (type(offset), type(exposure)) else None
         elif transform and dataset.design is not None:
             matrix, frame = dataset.design.transform(exog)
             index = frame.index
         else:
+            if isinstance(exog, pd.Series) and set(exog.index) == set(dataset.exog_names):
+                exog = exog.to_frame().T
             if isinstance(exog, pd.DataFrame) and set(exog.columns) == set(dataset.exog_names):
                 exog = exog[dataset.exog_names]
             matrix, index = (np.asarray(exog, dtype=float), exog.index if isinstance(exog, pd.DataFrame) else None)
@@ -80,7 +97,8 @@ class Predicting(Rows):
                 given[role] = column_of(frame, source, role).to_numpy(float, na_value=np.nan)
             elif isinstance(value, pd.Series) and index is not None:
                 given[role] = columns.numbers(align(value, index, role, isinstance(exog, pd.DataFrame) or exog is None))
-        return *self.model._rows_to_predict(matrix, **given), index
+        matrix, total_offset = self.model._rows_to_predict(matrix, **given)
+        return np.where(np.isinf(matrix), np.nan, matrix), total_offset, index
 
     def predict(
         self, exog: Any = None, transform: bool = True, *, offset: Any = None, exposure: Any = None, which: str = "mean"
@@ -112,6 +130,8 @@ class Predicting(Rows):
         if agg_weights is not None and not average:
             raise ValueError("agg_weights needs average=True.")
         if average:
+            if isinstance(agg_weights, pd.Series) and index is not None:
+                agg_weights = columns.numbers(align(agg_weights, index, "agg_weights"))
             if link is not None:
                 centre, gradients = link.inverse(centre), gradients * link.inverse_deriv(centre)[:, None]
             centre, gradients = (
@@ -177,7 +197,7 @@ class Predicting(Rows):
         exog, names = exog.copy(), self.model._dataset.exog_names
         if isinstance(atexog, dict):
             for key, value in atexog.items():
-                exog[:, names.index(key) if isinstance(key, str) else key] = value
+                exog[:, _column(key, names)] = value
         elif atexog is not None:
             exog = self.model._rows_to_predict(
                 atexog, offset=0.0, exposure=None if self.model.exposure is None else 1.0

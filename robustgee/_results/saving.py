@@ -5,6 +5,7 @@ stored as lists and arrays, since pandas' own pickles do not open in its older v
 the form, raise ``FORMAT`` and convert the older states in ``opened``.
 """
 
+import datetime
 import importlib
 import inspect
 from dataclasses import fields
@@ -15,7 +16,8 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from robustgee._data.dataset import Dataset
-from robustgee._data.design import Design, variables
+from robustgee._data.design import Design
+from robustgee._data.formulas import variables
 from robustgee._solvers.solution import Equation, Solution
 
 FORMAT = 1
@@ -92,21 +94,27 @@ def _is_plain(value: Any) -> bool:
         return all(map(_is_plain, value.items() if isinstance(value, dict) else value))
     return (
         value is None
-        or isinstance(value, str | int | float | np.generic)
+        or isinstance(value, str | int | float | np.generic | datetime.date | datetime.timedelta)
         or (isinstance(value, np.ndarray) and value.dtype != object)
     )
 
 
+def _reference(value: Any) -> tuple[str, str] | None:
+    if inspect.ismodule(value):
+        return value.__name__, ""
+    if not (callable(value) and hasattr(value, "__name__")):
+        return None
+    # numpy's and scipy's universal functions may not know their module.
+    return getattr(value, "__module__", None) or (
+        "numpy" if getattr(np, value.__name__, None) is value else "scipy.special"
+    ), value.__name__
+
+
 def _pack_design(design: Design) -> dict[str, Any]:
     """The caller's constants are kept, and modules and functions are kept by name."""
-    references = {
-        name: (value.__name__, "")
-        if inspect.ismodule(value)
-        else (getattr(value, "__module__", None) or "numpy", value.__name__)
-        for name, value in design.scope.items()
-        if inspect.ismodule(value) or (callable(value) and hasattr(value, "__name__"))
-    }
+    references = {name: found for name, value in design.scope.items() if (found := _reference(value))}
     constants = {name: value for name, value in design.scope.items() if _is_plain(value)}
+    constants |= {name: value.to_dict() for name, value in design.scope.items() if isinstance(value, pd.Series)}
     return _members(design) | {"frame": _pack_frame(design.frame), "scope": constants, "references": references}
 
 
@@ -130,7 +138,7 @@ def pack_dataset(dataset: Dataset) -> dict[str, Any]:
     if dataset.design is not None:
         state["design"] = _pack_design(dataset.design)
         if dataset.frame is not None:
-            used = {*variables(dataset.design.formula), *dataset.sources.values()}
+            used = {*variables(dataset.design.formula), *dataset.design.frame, *dataset.sources.values()}
             state["frame"] = _pack_frame(dataset.frame[[name for name in dataset.frame.columns if name in used]])
     return state
 

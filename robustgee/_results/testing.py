@@ -22,6 +22,8 @@ from robustgee._typing import Array
 
 def parse_hypothesis(hypothesis: Any, names: list[str]) -> tuple[Array, Array]:
     """The matrix and values of ``matrix @ params = values``, from any form that statsmodels takes."""
+    if isinstance(hypothesis, pd.Series):
+        hypothesis = hypothesis.to_frame().T
     if isinstance(hypothesis, pd.DataFrame) and set(hypothesis.columns) == set(names):
         hypothesis = hypothesis[names].to_numpy()
     try:

@@ -8,6 +8,7 @@ from scipy import special
 
 from robustgee._data.panel import Panel
 from robustgee._data.predictor import orthogonal_basis
+from robustgee._messages import FitError
 from robustgee._numerics.fixed_point import fixed_point
 from robustgee._numerics.linalg import by_row, column_basis, gram, invert
 from robustgee._numerics.scales import median
@@ -17,7 +18,7 @@ from robustgee._solvers.solution import Equation, Solution, Solver
 from robustgee._solvers.spread import Limits
 from robustgee._solvers.visit_matrix import matrix_solution, visit_scales
 from robustgee._typing import Array
-from robustgee.cov_struct._full import check_definite, check_support
+from robustgee.cov_struct._full import REMEDY, check_definite, check_support
 
 # The weights and the covariance feed each other, so with few subjects the fit closes in on those that
 # happen to agree, and its sandwich is both too small and more variable than leverage implies. No
@@ -52,6 +53,12 @@ class GrowthCurveSolver(Solver):
         check_support(panel, "growth_curve")
         grid, limits, between = panel.grid, Limits.of(panel), _between_subject_basis(panel)
         check_support(panel, "growth_curve with this design", spare=grid.n_visits + between.shape[1] + 1)
+        if panel.n_subjects < (needed := 2 * (grid.n_visits + between.shape[1])):
+            raise FitError(
+                f"Too few subjects for growth_curve with this design: it needs {needed}, and the data have "
+                f"{panel.n_subjects}. "
+                f"Each covariate that varies within subjects costs twice the number of visits. Use el_gee. {REMEDY}"
+            )
         coef = trimmed_coef(panel, self.law, 0.75, self.seed, start)
         n_coef, size = len(coef), grid.n_visits
         design = grid.widen(panel.predictor.jacobian(coef))

@@ -69,6 +69,7 @@ def test_labels_stay_text(estimator):
     ] == []
 
 
+@pytest.mark.filterwarnings("ignore:the default behavior of:DeprecationWarning")  # From Polars, in marginaleffects.
 def test_other_packages_report_our_numbers(estimator):
     results = fit(
         estimator, study().rename(columns={"group": "arm"}), "y ~ t * arm + x"
