@@ -1,0 +1,114 @@
+"""What the benchmarks share: options, parallel runs with progress, and tables."""
+
+import argparse
+import os
+import platform
+import warnings
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+import robustgee as rg
+
+ROOT = Path(__file__).resolve().parent.parent
+DATA = Path(os.environ.get("ROBUSTGEE_DATA", ROOT.parent / "shared" / "data"))
+FORMULA = "y ~ t * group + x"
+
+
+@dataclass
+class Bench:
+    quick: bool
+    jobs: int
+    write: bool
+
+    def runs(self, full):
+        return max(full // 50, 10) if self.quick else full
+
+    def repeat(self, function, runs, title, **cell):
+        """A frame with one row of ``function(seed, **cell)`` per run. Each cell has its own seeds."""
+        stream = int.from_bytes(title.encode(), "little") % 2**32
+        batches = np.array_split(np.arange(self.runs(runs)), min(self.runs(runs), 40))
+        tasks = (delayed(_batch)(function, stream, batch, cell) for batch in batches)
+        found = tqdm(Parallel(self.jobs, return_as="generator")(tasks), title, len(batches), leave=False, disable=None)
+        return pd.DataFrame([row for batch in found for row in batch])
+
+    def table(self, name, frame, digits=1):
+        """Print a Markdown table and, with --write, put it where the manual includes it."""
+        frame = pd.DataFrame(frame)
+        cells = frame.map(
+            lambda value: "" if pd.isna(value) else f"{value:.{digits}f}" if isinstance(value, float) else str(value)
+        )
+        rows = [[str(column) for column in frame.columns], ["---"] * frame.shape[1], *cells.to_numpy()]
+        text = "\n".join("| " + " | ".join(row) + " |" for row in rows) + "\n"
+        print(f"\n{name}\n\n{text}", flush=True)
+        if self.write:
+            (ROOT / "docs" / "tables" / f"{name}.md").write_text(text)
+
+
+def _batch(function, stream, seeds, cell):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return [function([stream, int(seed)], **cell) for seed in seeds]
+
+
+def attempt(fit):
+    """The results of ``fit()``, or None if it refuses the data or does not converge."""
+    try:
+        results = fit()
+    except rg.FitError:
+        return None
+    return results if getattr(results, "converged", True) else None
+
+
+def design(data):
+    """The response, design matrix, subjects and times of FORMULA, which skips the formula's cost in long runs."""
+    t, group = data.t.to_numpy(), data.group.to_numpy()
+    return (
+        data.y.to_numpy(),
+        np.column_stack([np.ones(len(t)), t, group, t * group, data.x]),
+        data.subject.to_numpy(),
+        t,
+    )
+
+
+def gls(y, exog, matrix):
+    """Generalised least squares with the true visit-by-visit matrix, on complete visits."""
+    whiten = np.linalg.inv(np.linalg.cholesky(matrix))
+    table = (whiten @ np.column_stack([exog, y]).reshape(-1, len(matrix), exog.shape[1] + 1)).reshape(len(y), -1)
+    return np.linalg.lstsq(table[:, :-1], table[:, -1], rcond=None)[0]
+
+
+def rate(outcomes):
+    """Each column's share of true outcomes in percent, and how many runs gave no answer."""
+    outcomes = outcomes.astype(float)
+    failed = outcomes.iloc[:, 0].isna().sum()
+    return " / ".join(f"{100 * share:.1f}" for share in outcomes.mean()) + (f" ({failed} failed)" if failed else "")
+
+
+def machine():
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "statsmodels"))
+    return f"{os.cpu_count()} cores ({platform.machine()}), Python {platform.python_version()}, {packages}"
+
+
+def main(description, parts):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "parts", nargs="*", help=f"any of {', '.join(part.__name__ for part in parts)}; the default is all"
+    )
+    parser.add_argument("--quick", action="store_true", help="a fiftieth of the runs, or the smaller sizes")
+    parser.add_argument("--jobs", type=int, default=-1, help="worker processes; the default is one per core")
+    parser.add_argument("--write", action="store_true", help="rewrite the manual's tables in docs/tables")
+    options = parser.parse_args()
+    if set(options.parts) - {part.__name__ for part in parts}:
+        parser.error("unknown part")
+    if options.quick and options.write:
+        parser.error("quick figures are too rough for the manual")
+    print(machine())
+    for part in parts:
+        if not options.parts or part.__name__ in options.parts:
+            part(Bench(options.quick, options.jobs, options.write))

@@ -1,0 +1,224 @@
+"""Benchmark 1: how often default tests reject a true null, which is also how often 95% intervals miss."""
+
+import numpy as np
+import statsmodels.api as sm
+from common import FORMULA, attempt, design, main, rate
+
+import robustgee as rg
+import robustgee.formula.api as smf
+
+TRUTH = np.array([1.0, 0.1, 0.5, 0.0, 0.3])
+TERMS = {"group": 2, "t": 1, "t:group": 3}
+
+# Subjects, true structure, correlation, errors, working structure, dropout, share treated.
+CELLS = [
+    (10, "exchangeable", 0.5, "normal", "exchangeable", 0, 0.5),
+    (10, "ar1", 0.95, "normal", "ar1", 0, 0.5),
+    (10, "independence", 0.0, "t3", "exchangeable", 0, 0.3),
+    (10, "ar1", 0.5, "contaminated", "independence", 0.2, 0.5),
+    (20, "independence", 0.0, "normal", "independence", 0, 0.5),
+    (20, "exchangeable", 0.95, "normal", "independence", 0, 0.5),
+    (20, "ar1", 0.8, "skewed", "ar1", 0, 0.5),
+    (20, "ar1", 0.5, "t3", "exchangeable", 0.2, 0.5),
+    (20, "exchangeable", 0.5, "contaminated", "exchangeable", 0, 0.3),
+    (40, "exchangeable", 0.5, "normal", "exchangeable", 0, 0.5),
+    (40, "exchangeable", 0.5, "normal", "exchangeable", 0.2, 0.5),
+    (40, "ar1", 0.95, "t3", "exchangeable", 0, 0.5),
+    (40, "exchangeable", 0.5, "skewed", "ar1", 0.2, 0.3),
+    (40, "ar1", 0.8, "contaminated", "ar1", 0, 0.5),
+    (100, "ar1", 0.8, "skewed", "ar1", 0, 0.5),
+    (100, "exchangeable", 0.95, "contaminated", "ar1", 0.2, 0.5),
+    (100, "independence", 0.0, "t3", "independence", 0, 0.3),
+]
+WORKING = {"Huber": rg.RobustGEE, "Wilcoxon": rg.RankGEE, "Trimmed": rg.TrimmedGEE}
+FULL = {
+    "Huber, unstructured": lambda *data: rg.RobustGEE(*data, cov_struct="unstructured"),
+    "Empirical likelihood": rg.EmpiricalLikelihoodGEE,
+    "Growth curve": rg.RobustGrowthCurve,
+}
+
+
+def _misses(results, truth=TRUTH):
+    if results is None:
+        return np.full(len(truth), np.nan)
+    low, high = np.asarray(results.conf_int()).T
+    return ((low > truth) | (high < truth)) * 1.0
+
+
+def _classical(y, exog, subject, t, working):
+    structures = {"independence": sm.cov_struct.Independence, "exchangeable": sm.cov_struct.Exchangeable}
+    structure = structures.get(working, lambda: sm.cov_struct.Autoregressive(grid=True))()
+    try:
+        return sm.GEE(y, exog, subject, t, cov_struct=structure).fit()
+    except (ValueError, np.linalg.LinAlgError):
+        return None
+
+
+def _one_study(seed, cell):
+    subjects, structure, correlation, errors, working, dropout, treated = cell
+    shape = {"outliers": 0.1} if errors == "contaminated" else {"errors": errors}
+    data = design(
+        rg.datasets.simulate(
+            subjects,
+            4,
+            cov_struct=structure,
+            correlation=correlation,
+            dropout=dropout,
+            treated=treated,
+            seed=seed,
+            **shape,
+        )
+    )
+    fits = {"statsmodels GEE": attempt(lambda: _classical(*data, working))}
+    fits |= {
+        name: attempt(lambda model=model: model(*data, cov_struct=working).fit()) for name, model in WORKING.items()
+    }
+    if subjects >= 20:
+        fits |= {name: attempt(lambda model=model: model(*data).fit()) for name, model in FULL.items()}
+    return {
+        (name, term): missed
+        for name, fit in fits.items()
+        for term, missed in zip(TERMS, _misses(fit)[list(TERMS.values())], strict=True)
+    }
+
+
+def level(bench):
+    working_rows, full_rows = [], []
+    for cell in CELLS:
+        runs = bench.repeat(_one_study, 2000, str(cell), cell=cell)
+        subjects, structure, correlation, errors, working, dropout, treated = cell
+        extras = [errors, *["dropout"] * bool(dropout), *["unequal arms"] * (treated != 0.5)]
+        row = {"Subjects": subjects, "Truth": f"{structure} {correlation or ''}".strip(), "Data": ", ".join(extras)}
+
+        def cells(names, runs=runs):
+            return {name: rate(runs[[(name, term) for term in TERMS]]) for name in names}
+
+        working_rows.append(row | {"Working": working} | cells(["statsmodels GEE", *WORKING]))
+        if subjects >= 20:
+            full_rows.append(row | cells(FULL))
+    bench.table("level", working_rows)
+    bench.table("level_full", full_rows)
+
+
+OPTIONS = {
+    "Tukey": (rg.RobustGEE, {"norm": "tukey"}),
+    "Hampel": (rg.RobustGEE, {"norm": "hampel"}),
+    "Median": (rg.RobustGEE, {"norm": "median"}),
+    "Trimmed mean": (rg.RobustGEE, {"norm": "trimmed_mean"}),
+    'Huber, c="auto"': (rg.RobustGEE, {"norm": rg.norms.Huber("auto")}),
+    "Huber, scale by visit": (rg.RobustGEE, {"scale_by": "visit"}),
+    "Huber, Mallows": (rg.RobustGEE, {"leverage": "mallows"}),
+    "Wilcoxon, median intercept": (rg.RankGEE, {"intercept": "median"}),
+    "Wilcoxon, HBR": (rg.RankGEE, {"leverage": "hbr"}),
+    "Empirical likelihood, two-stage": (rg.EmpiricalLikelihoodGEE, {"refine": False, "cov_struct": None}),
+}
+
+
+def _one_option(seed, name):
+    model, chosen = OPTIONS[name]
+    data = design(rg.datasets.simulate(40, 4, seed=seed))
+    return _misses(attempt(lambda: model(*data, **{"cov_struct": "exchangeable"} | chosen).fit()))[list(TERMS.values())]
+
+
+def options(bench):
+    rows = [{"Fit": name, "Rejected, %": rate(bench.repeat(_one_option, 1000, name, name=name))} for name in OPTIONS]
+    bench.table("level_options", rows)
+
+
+FAMILIES = {
+    "Gaussian": ("gaussian", 1.0, None),
+    "Poisson, means near 4": ("poisson", 1.0, None),
+    "Poisson, means near 0.5": ("poisson", -1.0, None),
+    "Gamma, dispersion 0.5": ("gamma", 1.0, 0.5),
+    "Binary, means near 0.2": ("binomial", -2.0, None),
+    "Negative binomial, alpha 0.5": ("negative_binomial", 0.0, 0.5),
+    "Inverse Gaussian, dispersion 0.1": ("inverse_gaussian", 0.0, 0.1),
+}
+
+
+def _one_family(seed, name):
+    family, intercept, dispersion = FAMILIES[name]
+    truth = np.array([intercept, *TRUTH[1:]])
+    data = design(rg.datasets.simulate(200, 5, family=family, params=truth, dispersion=dispersion, seed=seed))
+    logged = {"gamma": sm.families.Gamma, "inverse_gaussian": sm.families.InverseGaussian}
+    given = logged[family](sm.families.links.Log()) if family in logged else family
+    found = {}
+    for estimator in ["Huber", *["Trimmed"] * (family in ("gaussian", "poisson", "gamma"))]:
+        fit = attempt(
+            lambda estimator=estimator: WORKING[estimator](*data, family=given, cov_struct="exchangeable").fit()
+        )
+        for term, missed in enumerate(_misses(fit, truth)):
+            found[estimator, "missed", term] = missed
+            found[estimator, "error", term] = np.nan if fit is None else fit.params[term] - truth[term]
+    return found
+
+
+def families(bench):
+    rows = []
+    for name in FAMILIES:
+        runs = bench.repeat(_one_family, 2000, name, name=name)
+        for estimator in dict.fromkeys(column[0] for column in runs):
+            errors, missed = (runs[[(estimator, kind, term) for term in range(5)]] for kind in ("error", "missed"))
+            covered = 100 * (1 - missed.mean())
+            bias = (errors.mean() / errors.std()).abs().max()
+            rows.append(
+                {
+                    "Family": name,
+                    "Estimator": estimator,
+                    "Largest bias, SD": f"{bias:.2f}",
+                    "Coverage, %": f"{covered.min():.1f} to {covered.max():.1f}",
+                    "Failed": missed.iloc[:, 0].isna().sum(),
+                }
+            )
+    bench.table("level_families", rows)
+
+
+def _one_check(seed, structure):
+    data = rg.datasets.simulate(80, 6, cov_struct=structure, outliers=0.05, seed=seed)
+    plain, fitted = (
+        smf.robust_gee(FORMULA, "subject", data, time="t", cov_struct=name).fit() for name in (None, structure)
+    )
+    curved = data.assign(y=np.exp(data["mean"]) + data.y - data["mean"])
+    tests = {
+        "Global, against unstructured": plain.gof_test,
+        "Global, against the fitted structure": fitted.gof_test,
+        "Piecewise": lambda: fitted.gof_test([(0, 3), (2, 5)]),
+        "Link": fitted.link_test,
+        "Link, when the truth is the log link (power)": lambda: (
+            smf.robust_gee(FORMULA, "subject", curved, time="t", cov_struct=structure).fit().link_test()
+        ),
+    }
+    return {name: np.nan if (found := attempt(test)) is None else found.pvalue < 0.05 for name, test in tests.items()}
+
+
+def checks(bench):
+    runs = {name: bench.repeat(_one_check, 2000, f"checks {name}", structure=name) for name in ("exchangeable", "ar1")}
+    rows = [
+        {"Test": test} | {f"True {name}": rate(frame[[test]]) for name, frame in runs.items()} for test in runs["ar1"]
+    ]
+    bench.table("level_checks", rows)
+
+
+def _one_rating(seed, subjects, effect):
+    data = rg.datasets.simulate(subjects, 4, params=(3, 0, 0, 0, effect), cov_struct="independence", seed=seed)
+    data["y"] = np.clip(np.round(data.y), 1, 5)
+    fit = smf.rank_gee("y ~ x", "subject", data).fit(cov_type="naive")
+    residuals = fit.resid.to_numpy()
+    differences = np.abs(residuals - residuals[:, None])[np.triu_indices(len(data), 1)]
+    width = np.quantile(differences, 0.8) / np.sqrt(len(data))
+    unwidened = fit.bse["x"] / fit.tau * 2 * width / (np.sqrt(12) * np.mean(differences <= width))
+    error = abs(fit.params["x"] - effect)
+    return {"Rfit's window": error < 1.96 * unwidened, "Widened window": error < 1.96 * fit.bse["x"]}
+
+
+def ties(bench):
+    """Coverage of the latent slope by model-based rank intervals, on a five-point scale."""
+    rows = []
+    for subjects, effect in ((25, 0.05), (25, 0.5), (100, 0.05), (100, 0.1), (100, 0.5)):
+        runs = bench.repeat(_one_rating, 500, f"ties {subjects} {effect}", subjects=subjects, effect=effect)
+        rows.append({"Rows": 4 * subjects, "Slope": str(effect)} | (100 * runs.mean()).to_dict())
+    bench.table("level_ties", rows)
+
+
+if __name__ == "__main__":
+    main(__doc__, [level, options, families, checks, ties])

@@ -1,0 +1,165 @@
+"""Benchmark 3: time from formula to p-values, and peak memory. Run it on an idle machine."""
+
+import multiprocessing
+import shutil
+import subprocess
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from common import DATA, main
+from tqdm import tqdm
+
+import robustgee as rg
+import robustgee.formula.api as smf
+
+FORMULA = "y ~ t * group + x + z"
+FITS = {
+    "Huber, exchangeable": (smf.robust_gee, {"cov_struct": "exchangeable"}),
+    "Huber, AR(1)": (smf.robust_gee, {"cov_struct": "ar1"}),
+    "Wilcoxon, AR(1)": (smf.rank_gee, {"cov_struct": "ar1"}),
+    "Trimmed, exchangeable": (smf.trimmed_gee, {"cov_struct": "exchangeable"}),
+    "Empirical likelihood": (smf.el_gee, {}),
+    "Growth curve": (smf.growth_curve, {}),
+}
+GEEPACK = f"""
+suppressMessages(library(geepack))
+d <- read.csv(commandArgs(TRUE)[1])
+once <- function() system.time(summary(geeglm({FORMULA}, id = subject, data = d, corstr = "exchangeable")))[["elapsed"]]
+cat(min(replicate(if (nrow(d) > 2e5) 1 else 3, once())))
+"""
+
+
+def study(n_rows, layout="balanced", family="gaussian"):
+    size = n_rows // 20 if layout == "20 huge clusters" else 5
+    generator = np.random.default_rng(1)
+    if layout == "20 huge clusters":
+        subject, x = np.arange(n_rows) // size, generator.normal(size=n_rows)
+        y = 0.3 * x + generator.normal(size=20)[subject] + generator.normal(size=n_rows)
+        frame = pd.DataFrame({"subject": subject, "t": np.arange(n_rows) % size, "group": subject % 2, "x": x, "y": y})
+    else:
+        frame = rg.datasets.simulate(n_rows // size, size, family=family, outliers=0.02, params=(0.5, 0.1, 0.3, 0, 0.3))
+    if layout == "irregular times":
+        frame["t"] = frame.t + generator.uniform(0, 0.8, n_rows)
+    return frame.assign(z=generator.normal(size=n_rows))
+
+
+def best(function, budget=1.5):
+    """The least time in seconds over as many runs as fit in the budget, and two at least if they are quick."""
+    times = []
+    while sum(times) < budget or (len(times) < 2 and times[0] < 10):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def ours(name, data, **options):
+    function, chosen = FITS[name]
+    return function(FORMULA, "subject", data, time="t", **chosen, **options).fit().pvalues
+
+
+def classical(data, **options):
+    return smf.gee(FORMULA, "subject", data, cov_struct=sm.cov_struct.Exchangeable(), **options).fit().pvalues
+
+
+def geepack(data):
+    if not shutil.which("Rscript"):
+        return np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(Path(folder) / "data.csv", index=False)
+        (Path(folder) / "time.R").write_text(GEEPACK)
+        run = subprocess.run(["Rscript", "time.R", "data.csv"], cwd=folder, capture_output=True, text=True, check=False)
+    return float(run.stdout) if run.returncode == 0 else np.nan
+
+
+def _peak_gigabytes(name, n_rows):
+    """The high-water mark of a new process, with its imports and data. Linux only."""
+    ours(name, study(n_rows))
+    status = Path("/proc/self/status")
+    return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9 if status.exists() else np.nan
+
+
+def sizes(bench):
+    counts = (500, 10_000) if bench.quick else (500, 10_000, 100_000, 1_000_000)
+    seconds = {}
+    for count in tqdm(counts, "sizes", leave=False, disable=None):
+        data = study(count)
+        seconds[count] = {name: best(lambda name=name, data=data: ours(name, data)) for name in FITS}
+        seconds[count]["statsmodels GEE, exchangeable"] = best(lambda data=data: classical(data))
+        seconds[count]["geepack, exchangeable"] = geepack(data)
+        seconds[count]["statsmodels OLS"] = best(lambda data=data: smf.ols(FORMULA, data).fit().pvalues)
+    table = pd.DataFrame(seconds)
+    compared = counts[-1] if bench.quick else 100_000
+    speedup = table.loc["statsmodels GEE, exchangeable", compared] / table[compared]
+    table = (1000 * table).map(lambda value: f"{value:,.0f}", na_action="ignore").rename(columns="{:,} rows".format)
+    table[f"Times statsmodels GEE's speed at {compared:,}"] = speedup
+    for name in FITS:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            table.loc[name, f"Peak GB at {counts[-1]:,}"] = (
+                f"{pool.submit(_peak_gigabytes, name, counts[-1]).result():.2f}"
+            )
+    bench.table("speed", table.reset_index(names="Fit"))
+
+
+def layouts(bench):
+    counts, rows = (1000, 10_000) if bench.quick else (10_000, 100_000, 1_000_000), []
+    for layout in ("irregular times", "20 huge clusters"):
+        frames = {count: study(count, layout) for count in counts}
+        for name in tqdm(list(FITS)[:4], layout, leave=False, disable=None):
+            found = {
+                f"{count:,} rows": best(lambda name=name, data=data: ours(name, data), 1)
+                for count, data in frames.items()
+            }
+            rows.append({"Layout": layout, "Fit": name} | {key: f"{1000 * value:,.0f}" for key, value in found.items()})
+    bench.table("speed_layouts", rows)
+
+
+def tasks(bench):
+    count, rows = 10_000 if bench.quick else 100_000, []
+
+    def add(task, own, yardstick, other):
+        rows.append(
+            {
+                "Task": task,
+                "ms": f"{1000 * own:,.0f}",
+                "Yardstick": yardstick,
+                "Its ms": f"{1000 * other:,.0f}",
+                "Ratio": other / own,
+            }
+        )
+
+    for family in (sm.families.Poisson(), sm.families.Binomial()):
+        name = type(family).__name__
+        data = study(count, family=name.lower())
+        own = best(lambda data=data, family=family: ours("Huber, exchangeable", data, family=family))
+        add(
+            f"{name} Huber, {count:,} rows",
+            own,
+            "statsmodels GEE",
+            best(lambda data=data, family=family: classical(data, family=family)),
+        )
+    data = study(count)
+    fit = smf.robust_gee(FORMULA, "subject", data, cov_struct="exchangeable").fit
+    results = fit()
+    add(f"One-step influence, {count // 5:,} subjects", best(results.get_influence), "one fit", best(fit))
+    if (DATA / "labor.csv").exists():
+        arguments = ("pain ~ placebo * t", "subject", pd.read_csv(DATA / "labor.csv"))
+        own = best(lambda: smf.robust_gee(*arguments).fit("bootstrap", progress=False))
+        add(
+            "1,000 Huber bootstrap replicates, labor data",
+            own,
+            "100 statsmodels GEE fits",
+            best(lambda: [smf.gee(*arguments).fit() for _ in range(100)]),
+        )
+    bench.table("speed_tasks", rows)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    main(__doc__, [sizes, layouts, tasks])
