@@ -67,3 +67,13 @@ def test_an_astronomical_outlier_is_no_worse(name):
     frame = study(outliers=0)
     near, far = (fit(name, frame.assign(y=frame.y.where(frame.index != 5, size))) for size in (1e3, 1e30))
     assert_same(far, near, 1e-4)
+
+
+@each_estimator
+def test_only_the_ratios_of_weights_matter(name):
+    frame = study().assign(w=lambda d: 1.0 + d.index % 3)
+    small, large = (fit(name, frame, weights=factor * frame.w) for factor in (1e-3, 1))
+    assert_same(small, large)
+    assert_allclose(small.qic(), large.qic())
+    assert_allclose(*(each.standard_errors("morel_bokossa_neerchal") for each in (small, large)), rtol=1e-5)
+    assert_allclose(*(each.get_influence("one_step").resid_standardized for each in (small, large)), atol=1e-5)

@@ -28,6 +28,8 @@ class NonlinearMean:
     """
 
     __module__ = "robustgee"
+    #: Scales the starting values into the least size on which a numerical derivative bases its step.
+    _FLOOR = 1.0
 
     def __init__(
         self,
@@ -63,14 +65,18 @@ class NonlinearMean:
             if gradient.shape != (len(exog), len(params)):
                 raise ValueError(f"jac must return shape {(len(exog), len(params))}, not {gradient.shape}.")
             return gradient
-        sizes = np.maximum(
-            np.abs(params), 0.01 * np.array([abs(value) or 1 for value in self.start.values()]) * self._FLOOR
-        )
-        steps = np.diag(1e-5 * sizes)
-        differences = [self._value(params + step, exog) - self._value(params - step, exog) for step in steps]
-        return np.column_stack(differences) / (2 * steps.diagonal())
+        floors = 0.01 * self._FLOOR * np.array([abs(value) or 1 for value in self.start.values()])
+        steps, value = np.diag(1e-5 * np.maximum(np.abs(params), floors)), self._value(params, exog)
+        return np.column_stack([self._derivative(params, step, exog, value) for step in steps])
 
-    _FLOOR = 1.0
+    def _derivative(self, params: Array, step: Array, exog: Array, value: Array) -> Array:
+        """A central difference. The step shrinks while the curve bends within it, as for a location far from 0."""
+        for shrunk in step * 0.05 ** np.arange(5)[:, None]:
+            above, below = self._value(params + shrunk, exog), self._value(params - shrunk, exog)
+            bend = np.abs(above - 2 * value + below).max() - 1e-13 * np.abs(value).max()
+            if not bend > 1e-3 * np.abs(above - below).max():
+                break
+        return (above - below) / ((params + shrunk) - (params - shrunk)).sum()
 
     def _predictor(self, exog: Array, offset: Array | None, target: Array) -> Curve:
         """The curve at its starting values, in a basis where each coefficient moves it about equally."""

@@ -46,8 +46,8 @@ def criteria(fit: Fit, covariance: Array, scale: float | None) -> tuple[float, f
     """QIC, QICu and CIC."""
     panel, solution = fit.panel, fit.solution
     z, spread, price = _standardize(fit, scale)
-    weights = np.ones(panel.n_rows) if panel.weights is None else panel.weights
-    loss = float(2 * weights @ _LOSS.rho(z)) + price * float(weights.mean())
+    weights = panel.relative_weights
+    loss = float(2 * weights @ _LOSS.rho(z)) + price
     slope = fit.solver.law.mean(panel, solution.coef)[1]
     independent = gram(
         by_row(slope / spread, panel.predictor.jacobian(solution.coef)), weights * (_LOSS.weights(z) > 0)

@@ -1,6 +1,6 @@
 """A solved problem, with everything that inference needs to revisit it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from robustgee._data.panel import Panel
 from robustgee._inference.covariance import RESAMPLED, Covariance, covariance, default_type
 from robustgee._inference.leverage import Leverage
 from robustgee._messages import FitError
+from robustgee._solvers.m_estimation import MSolver
 from robustgee._solvers.rank import RankSolver
 from robustgee._solvers.solution import Equation, Solution, Solver
 
@@ -45,6 +46,9 @@ class Fit:
 
     def covariance(self, name: str, equation: Equation | None = None) -> Covariance:
         """A covariance that needs no refit, of this fit's equation or of another on the same rows."""
-        if equation is None or equation is self.solution.equation:
-            return covariance(name, self.panel, self.solution.equation, self.leverage, self.naive_df)
-        return covariance(name, self.panel, equation, Leverage(self.panel, equation.design), self.naive_df)
+        leverage = self.leverage if equation is None else Leverage(self.panel, equation.design)
+        found = covariance(name, self.panel, equation or self.solution.equation, leverage, self.naive_df)
+        if name == "naive" and isinstance(self.solver, MSolver) and self.panel.weights is not None:
+            # As in statsmodels, this one covariance reads the weights as frequencies.
+            return replace(found, matrix=found.matrix / self.panel.weights.mean())
+        return found

@@ -29,11 +29,11 @@ def score_test(fit: Fit, matrix: Array, values: Array, null: str, cov_type: str)
     if cov_type in LARGE_SAMPLE:
         covariance = replace(covariance, df=np.inf)
     test = wald("Score test", null, contrasts @ invert(bread_for(cov_type, equation)) @ total, contrasts, covariance)
-    extra = int((restricted.solution.weights < 0.05).sum() - (fit.solution.weights < 0.05).sum())
-    if extra > 0.1 * panel.n_rows and test.pvalue > 0.001:
+    effect = matrix @ panel.predictor.params(fit.solution.coef) - values
+    if test.pvalue > 0.01 and wald("", "", effect, contrasts, fit.covariance(cov_type)).pvalue < 1e-4 * test.pvalue:
         note = (
-            f"The null fit rejects {extra} more rows than the full fit, and so may have set the effect aside as "
-            "outliers. A large p-value is then no evidence for the null: use wald_test."
+            "The estimate is far from this null, and the null fit may have absorbed the effect as outliers or as "
+            "correlation. A large p-value is then no evidence for the null: use wald_test."
         )
         warn(note)
         return replace(test, note=note)
@@ -49,7 +49,7 @@ def drop_test(fit: Fit, matrix: Array, values: Array, null: str, cov_type: str) 
     cov_type = fit.sandwich_for(cov_type)
     with np.errstate(all="ignore"):
         drop = fit.solver.drop(fit.panel, fit.solution, matrix, values)
-    covariance, contrasts = fit.covariance(cov_type, drop.equation), np.linalg.qr(drop.contrast.T)[0].T
+    covariance, contrasts = fit.covariance(cov_type), np.linalg.qr((matrix @ fit.panel.predictor.basis).T)[0].T
     metric = contrasts @ invert(bread_for(cov_type, drop.equation)) @ contrasts.T
     weights = np.linalg.solve(metric, contrasts @ covariance.matrix @ contrasts.T)
     total = float(np.trace(weights))

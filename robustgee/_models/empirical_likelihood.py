@@ -2,12 +2,19 @@
 
 from typing import Any
 
+from robustgee._inference.fit import Fit
 from robustgee._models.base import check_refine
 from robustgee._models.visit_matrix import VisitMatrixModel
 from robustgee._results.special import EmpiricalLikelihoodResults
 from robustgee._solvers.empirical_likelihood import LikelihoodSolver
 from robustgee._solvers.solution import Solution, Solver
 from robustgee._solvers.two_stage import TwoStageSolver
+from robustgee._solvers.visit_matrix import is_skewed
+
+_SKEWED = (
+    "The residuals are skewed, which biases el_gee's intercept and trends in time and makes their p-values too "
+    "small. Differences between arms are unaffected. Transform the response, or use robust_gee."
+)
 
 
 class EmpiricalLikelihoodGEE(VisitMatrixModel):
@@ -58,3 +65,6 @@ class EmpiricalLikelihoodGEE(VisitMatrixModel):
     def _describe(self, solution: Solution) -> tuple[list[tuple[str, str]], list[str]]:
         method = "iterated" if self._options["refine"] else "two-stage"
         return [("Method:", method), ("Norm:", f"exp(-{solution.details['tilt']:.3g} z^2) weights")], []
+
+    def _cautions(self, fit: Fit) -> list[str]:
+        return super()._cautions(fit) + [_SKEWED] * is_skewed(fit.panel, fit.solution)

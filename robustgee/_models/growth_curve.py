@@ -95,4 +95,6 @@ class RobustGrowthCurve(VisitMatrixModel):
             f"Squared distances: a gamma law with {details['df']:.3f} degrees of freedom puts the cut-off at "
             f"{details['cutoff']:.3f}. Subjects beyond it, with no weight: {rejected}."
         )
+        if rejected > 0.2 * len(details["subject_weights"]):
+            note += " With so many rejected, p-values err on the large side; el_gee keeps those subjects' other rows."
         return [("Norm:", f"subject biweight (alpha={self._options['alpha']:g})")], [note]

@@ -20,6 +20,17 @@ from robustgee._typing import Array
 Function = Callable[[Array], Array]
 
 
+def _tabulated(function: Function, mean: Array, spacing: float) -> Array:
+    """A costly function of the mean, interpolated between points that are evenly spaced in its log."""
+    position = np.log(np.clip(mean, 1e-10, 1e30)) / spacing
+    below = np.floor(position)
+    cell = (below - below.min()).astype(int)
+    needed = np.flatnonzero(np.convolve(np.bincount(cell), [1, 1]))
+    table = np.zeros(cell.max() + 2)
+    table[needed] = function(np.exp((needed + below.min()) * spacing))
+    return table[cell] + (position - below) * np.diff(table)[cell]
+
+
 @dataclass(frozen=True)
 class Law:
     """Symmetric errors, whose variance is a known function of the mean times an unknown scale."""
@@ -83,13 +94,7 @@ class Law:
         spacing = 0.1 if len(knots) > 10 else 0.001
         if len(knots) <= 10 and len(mean) <= 4000:
             return self._expect_each(function, knots, mean, dispersion, trials)
-        position = np.log(np.clip(mean, 1e-10, 1e30)) / spacing
-        below = np.floor(position)
-        cell = (below - below.min()).astype(int)
-        needed = np.flatnonzero(np.convolve(np.bincount(cell), [1, 1]))
-        table = np.zeros(cell.max() + 2)
-        table[needed] = self._expect_each(function, knots, np.exp((needed + below.min()) * spacing), dispersion, None)
-        return table[cell] + (position - below) * np.diff(table)[cell]
+        return _tabulated(lambda means: self._expect_each(function, knots, means, dispersion, None), mean, spacing)
 
     def _expect_each(
         self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None
@@ -179,10 +184,31 @@ class Poisson(Law):
     def stabilize(self, values: Array) -> Array:
         return 2 * np.sqrt(values + 3 / 8)
 
+    def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
+        rare = mean < 0.3
+        if len(knots) <= 10 or not rare.any():
+            return super().expect(function, knots, mean, dispersion, trials)
+
+        # With rare events a redescending score is a small difference of large terms, too fine for pieces.
+        def summed(means: Array) -> Array:
+            counts = np.arange(25.0)[:, None]
+            masses = self._mass(counts, means, dispersion)
+            masses[-1] += 1 - masses.sum(axis=0)
+            return (masses * function((counts - means) / self.spread(means, dispersion))).sum(axis=0)
+
+        result = np.empty(len(mean))
+        result[rare] = _tabulated(summed, mean[rare], 0.002)
+        if not rare.all():
+            result[~rare] = super().expect(function, knots, mean[~rare], dispersion, None)
+        return result
+
+    def _mass(self, count: Array, mean: Array, dispersion: float) -> Array:
+        return np.exp(count * np.log(mean) - mean - special.gammaln(count + 1))
+
     def _stop_loss(self, limit: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
         count = np.floor(np.maximum(limit, 0))
-        mass = np.exp(count * np.log(mean) - mean - special.gammaln(count + 1))
-        return np.where(limit < 0, mean - limit, (mean - limit) * special.pdtrc(count, mean) + mean * mass)
+        inside = (mean - limit) * special.pdtrc(count, mean) + mean * self._mass(count, mean, dispersion)
+        return np.where(limit < 0, mean - limit, inside)
 
 
 @dataclass(frozen=True)
@@ -205,12 +231,15 @@ class NegativeBinomial(Poisson):
     def spread(self, mean: Array, dispersion: float, trials: Array | None = None) -> Array:
         return np.sqrt(mean * (1 + dispersion * mean))
 
+    def _mass(self, count: Array, mean: Array, dispersion: float) -> Array:
+        size = 1 / dispersion
+        log_mass = count * np.log(mean / (mean + size)) - size * np.log1p(mean / size) - special.betaln(count + 1, size)
+        return np.exp(log_mass) / (count + size)
+
     def _stop_loss(self, limit: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
         count, size = np.floor(np.maximum(limit, 0)), 1 / dispersion
-        share = mean / (mean + size)
-        log_mass = count * np.log(share) - size * np.log1p(mean / size) - special.betaln(count + 1, size)
-        mass = np.exp(log_mass) / (count + size)
-        inside = (mean - limit) * special.betainc(count + 1, size, share) + mean * (1 + dispersion * count) * mass
+        inside = (mean - limit) * special.betainc(count + 1, size, mean / (mean + size))
+        inside += mean * (1 + dispersion * count) * self._mass(count, mean, dispersion)
         return np.where(limit < 0, mean - limit, inside)
 
 

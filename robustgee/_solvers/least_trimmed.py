@@ -109,10 +109,15 @@ def _rescue(rows: _Rows, target: Array, coef: Array) -> Array:
         move = polyhedral.minimize(
             polyhedral.absolute_deviations(None), rows.design @ basis, misfit, median_scale(misfit) or 1.0
         )
-        pair = np.array([coef, coef + basis @ move.value])
+        pair = np.vstack([coef, rows.best((coef + basis @ move.value)[None], 3, 1)])
         sizes = np.abs(rows.residuals(pair)[0])
-        if np.isfinite(sizes[1]).all():
-            coef = pair[np.argmin((np.minimum(sizes, cut) ** 2).sum(axis=1))]
+        bounded, trimmed = (
+            (np.minimum(sizes, cut) ** 2).sum(axis=1),
+            (np.sort(sizes)[:, : rows.n_kept] ** 2).sum(axis=1),
+        )
+        # A fit drawn to bad leverage points also fits more rows, but it fits the core worse.
+        if np.isfinite(sizes[1]).all() and bounded[1] < bounded[0] and trimmed[1] <= 1.05 * trimmed[0]:
+            coef = pair[1]
     return coef
 
 

@@ -104,7 +104,7 @@ def linearize(
         variances = weights @ (rows.scores / weighting.size) ** 2 / weights.sum() / (1 - len(bread) / panel.n_rows)
     else:
         variances = Corrected(panel, law, rows.norm, rows.mean, rows.dispersion).score_variances()
-    variances = variances * leverage
+    variances = variances * leverage * (1.0 if panel.weights is None else panel.weights.mean())
     meat = gram(design, variances * counted) if np.ndim(variances) else variances * information
     inverse = invert(pooled if alike else bread)
     equation = Equation(effective, subject_scores, bread, inverse @ meat @ inverse.T)

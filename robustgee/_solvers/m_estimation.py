@@ -119,7 +119,7 @@ class MSolver(MOptions, Solver):
         if not root.converged:
             raise FitError("The fit under the null hypothesis did not converge. Use wald_test.")
         rise = null.objective(root.value, weighting, spread) - full.objective(solution.coef, weighting, spread)
-        return Drop(2 * rise, solution.equation, matrix @ panel.predictor.basis)
+        return Drop(2 * rise, solution.equation)
 
 
 def _log_variance(equation: Equation) -> float:

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from robustgee._data.panel import Panel
 from robustgee._data.predictor import Curve
 from robustgee._messages import FitError
 from robustgee._numerics import polyhedral
 from robustgee._numerics.distances import continuous_columns, leverage_weights
+from robustgee._numerics.fixed_point import OutOfRange
 from robustgee._numerics.linalg import by_row
 from robustgee._numerics.pairs import Pairs
 from robustgee._numerics.scales import median
@@ -23,7 +23,7 @@ from robustgee._solvers.laws import Law
 from robustgee._solvers.least_trimmed import trimmed_coef
 from robustgee._solvers.m_estimation import MSolver
 from robustgee._solvers.rank_equation import Frame, Ranked, linearize
-from robustgee._solvers.solution import Drop, Equation, Solution, Solver, no_objective
+from robustgee._solvers.solution import Drop, Equation, Solution, Solver
 from robustgee._solvers.spread import TIED
 from robustgee._typing import Array
 from robustgee.cov_struct import Independence, Unstructured, WorkingStructure
@@ -116,22 +116,18 @@ class RankSolver(Solver):
 
     def drop(self, panel: Panel, solution: Solution, matrix: Array, values: Array) -> Drop:
         null_panel = panel.restrict(matrix, values)
-        fits = []
-        for each in (panel, null_panel):
-            problem = _Problem(self, each, solution)
-            start = solution.coef if each is panel else self._pilot(each, None).coef
-            _, frame, residuals, converged = problem.minimize(start)
-            if not converged:
-                raise FitError("The fit under the null hypothesis did not converge. Use wald_test.")
-            fits.append((frame, problem.linearize(frame, residuals)))
-        (full_frame, full), (null_frame, null) = fits
-        n_null = null_frame.centred.shape[1]
-        if full_frame.centred.shape[1] - n_null != len(matrix):
-            raise no_objective("the hypothesis involves the intercept, and ranks do not change with a shift")
-        overlap = full_frame.centred.T @ by_row(full_frame.weights, null_frame.centred)
-        removed = linalg.svd(overlap)[0][:, n_null:].T if n_null else np.eye(len(matrix))
-        contrast = np.column_stack([removed, np.zeros(len(removed))])
-        return Drop(2 * (null.dispersion - full.dispersion), problem.on_all_rows(full.equation), contrast)
+        full, null = _Problem(self, panel, solution), _Problem(self, null_panel, solution)
+        coef, _, _, converged = null.minimize(self._pilot(null_panel, None).coef)
+        if not converged:
+            raise FitError("The fit under the null hypothesis did not converge. Use wald_test.")
+        frame, residuals = full.whitened(solution.coef)
+        ranked = full.linearize(frame, residuals)
+        rise = null.objective(coef, ranked.tau) - full.objective(solution.coef, ranked.tau)
+        observed, pooled = (
+            frame.curvature(each.bread, ranked.tau) for each in (ranked.equation, ranked.equation.model_based())
+        )
+        total = solution.equation.subject_scores.sum(axis=0)
+        return Drop(2 * rise, replace(solution.equation, bread=observed, pooled=(total, pooled)))
 
 
 class _Problem:
@@ -161,6 +157,19 @@ class _Problem:
             panel, (self.pilot.details["endog"][self.kept] - mean) * precision
         )
 
+    def _level(self, residuals: Array) -> float:
+        if self.solver.intercept == "median":
+            return median(residuals, self.uneven)
+        return Pairs(residuals, self.scale, self.uneven).hodges_lehmann()
+
+    def objective(self, coef: Array, tau: float) -> float:
+        """The dispersion, which ignores the level, plus the square of the level that projecting back minimises.
+
+        Without the second term a constant added to the design would absorb much of the effect under test.
+        """
+        frame, residuals = self.whitened(coef)
+        return self.linearize(frame, residuals).dispersion + len(residuals) * self._level(residuals) ** 2 / (2 * tau)
+
     def minimize(self, coef: Array) -> tuple[Array, Frame, Array, bool]:
         """Gauss-Newton steps, each solved exactly. A linear model needs one."""
         solver, n_rows = self.solver, self.panel.n_rows
@@ -170,17 +179,27 @@ class _Problem:
             frame, residuals = self.whitened(coef)
             root = polyhedral.minimize(objective, frame.centred, residuals, self.scale)
             residuals = residuals - frame.centred @ root.value
-            if solver.intercept == "median":
-                level = median(residuals, self.uneven)
-            else:
-                level = Pairs(residuals, self.scale, self.uneven).hodges_lehmann()
+            level = self._level(residuals)
             step = frame.back @ np.append(root.value, level)
             # A minimum that lies between two corners makes full steps alternate, so late steps are damped.
-            coef, size = coef + step / max(n_iter - 8, 1), np.linalg.norm(frame.design @ step) / self.scale
+            coef, size = (
+                self._advance(coef, step / max(n_iter - 8, 1)),
+                np.linalg.norm(frame.design @ step) / self.scale,
+            )
             if size < 1e-7:
                 break
         # The size is in standard errors, roughly.
         return coef, frame, residuals - level, root.converged and bool(is_linear or size < 0.2)
+
+    def _advance(self, coef: Array, step: Array) -> Array:
+        """Take as much of the step as keeps the means within the family's range."""
+        for share in 0.5 ** np.arange(30):
+            try:
+                self.solver.law.mean(self._whole, coef + share * step)
+            except OutOfRange:
+                continue
+            return coef + share * step
+        return coef
 
     def linearize(self, frame: Frame, residuals: Array) -> Ranked:
         pairs, by_median = Pairs(residuals, self.scale, self.uneven), self.solver.intercept == "median"

@@ -35,6 +35,12 @@ class Frame:
         self.centred = columns @ others
         self.back = basis @ np.column_stack([others, constant])[:n_coef]
 
+    def curvature(self, bread: Array, tau: float) -> Array:
+        """In the coefficients: the slopes' part of the bread, with ``N / tau`` for the level."""
+        weighted = by_row(self.weights / len(self.weights), self.design)
+        slopes, level = self.centred.T @ weighted, weighted.sum(axis=0)
+        return slopes.T @ bread[:-1, :-1] @ slopes + np.outer(level, level) * len(self.weights) / tau
+
     def project(self, equation: Equation) -> Equation:
         """From an equation in the slopes and level to one in the coefficients."""
         design = by_row(np.sqrt(self.weights), self.design)

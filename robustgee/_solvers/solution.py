@@ -96,11 +96,10 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Drop:
-    """Twice the rise in the objective under a null: about ``d' inv(contrast inv(bread) contrast') d``."""
+    """Twice the rise in the objective under a null. The equation's bread is the objective's curvature."""
 
     value: float
     equation: Equation
-    contrast: Array
 
 
 class Solver(ABC):

@@ -82,7 +82,7 @@ def robust_spread(
         ]
         return scale, np.maximum(scales, floor)[grid.column], None
     design = _log_mean_design(mean)
-    projector = np.linalg.pinv(gram(design)) @ design.T
+    projector = np.linalg.pinv(gram(design, panel.relative_weights)) @ design.T * panel.relative_weights
     squares = (residuals / scale) ** 2
 
     def update(line: Array) -> tuple[Array, Array]:

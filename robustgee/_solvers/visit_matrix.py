@@ -33,3 +33,12 @@ def matrix_solution(
     return Solution(
         coef, mean, spread, scale, weights, structure, equation, root.converged, root.n_iter, details, cautions
     )
+
+
+def is_skewed(panel: Panel, solution: Solution) -> bool:
+    """Whether the residuals within 3.5 standard deviations are clearly and materially skewed."""
+    z = (panel.endog - solution.mean) / solution.spread
+    inside = np.abs(z) < 3.5
+    z = np.where(inside, (z - z[inside].mean()) / z[inside].std(), 0)
+    by_subject = panel.sums(z**3 - 3 * z)
+    return bool(abs(by_subject.sum()) > max(0.4 * inside.sum(), 3 * by_subject.std() * np.sqrt(len(by_subject))))

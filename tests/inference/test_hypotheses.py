@@ -1,3 +1,4 @@
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -65,15 +66,32 @@ def test_drop_test_allows_for_a_wrong_working_structure(options):
         assert results.get_robustcov_results("naive").drop_in_dispersion_test(null).statistic > 2 * 2.5**2
 
 
+@pytest.mark.parametrize("term", ["t", "Intercept"])
+@pytest.mark.parametrize(
+    "options", [{}, {"cov_struct": "unstructured"}, {"cov_struct": None, "scale_by": "visit"}], ids=str
+)
+def test_rank_drop_test_sees_effects_that_an_added_constant_could_absorb(term, options):
+    results = fit("rank_gee", study(n_subjects=600, outliers=0), "y ~ t + group + x", **options)
+    at, away = (
+        results.drop_in_dispersion_test(f"{term} = {results.params[term] + k * results.bse[term]}") for k in (0, 3)
+    )
+    assert at.statistic < 0.05
+    assert away.statistic == pytest.approx(9, rel=0.25)
+
+
+def test_score_test_is_never_silent_on_a_huge_effect():
+    for seed in range(10):
+        frame = study(n_subjects=40, family="poisson", params=(1, 0.1, 2, 0, 0), outliers=0, seed=seed)
+        results = fit("robust_gee", frame, "y ~ t + group", family="poisson", cov_struct="exchangeable")
+        try:
+            assert results.score_test("group = 0").pvalue <= 0.01
+        except (rg.RobustGEEWarning, rg.FitError) as message:  # Warnings are errors here.
+            assert "use wald_test" in str(message)
+
+
 @pytest.mark.parametrize(
     ("name", "options", "null"),
-    [
-        ("robust_gee", {}, "x = 0"),
-        ("trimmed_gee", {}, "x = 0"),
-        ("el_gee", {}, "x = 0"),
-        ("growth_curve", {}, "x = 0"),
-        ("rank_gee", {"cov_struct": None}, "Intercept = 0"),
-    ],
+    [("robust_gee", {}, "x = 0"), ("trimmed_gee", {}, "x = 0"), ("el_gee", {}, "x = 0"), ("growth_curve", {}, "x = 0")],
 )
 def test_drop_test_says_why_not(name, options, null):
     with pytest.raises(ValueError, match=r"no drop in dispersion.*score_test"):

@@ -65,3 +65,8 @@ def test_two_stage_errors_allow_for_the_first_stage():
     ratio = results.bse / results.get_robustcov_results("bootstrap", n_boot=150).bse
     assert ratio.between(0.75, 1.3).all()
     assert results.standard_errors("naive")[2] < 0.6 * results.bse["group"]
+
+
+def test_skewed_errors_warn():
+    with pytest.warns(UserWarning, match="skewed"):
+        fit("el_gee", study(errors="skewed", outliers=0))

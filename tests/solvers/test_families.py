@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 from support import TERMS, assert_same, fit, reference, study, unbalanced
 
 import robustgee as rg
@@ -156,3 +156,15 @@ def test_outliers_alone_raise_no_overdispersion_warning():
 def test_underdispersed_counts_give_the_poisson_fit():
     frame = study(family="binomial", outliers=0)
     assert_same(fit("robust_gee", frame, family="negative_binomial"), fit("robust_gee", frame, family="poisson"), 1e-4)
+
+
+def test_rare_counts_under_a_redescending_norm_keep_their_mean():
+    frame = rg.datasets.simulate(5000, 4, family="poisson", params=(-3.1, 0, 0, 0, 0), cov_struct="independence")
+    results = fit("robust_gee", frame, "y ~ 1", family="poisson", norm="tukey", cov_struct=None)
+    norm, counts = rg.norms.Tukey(), np.arange(20)
+
+    def equation(log_mean):
+        scores = norm.psi((counts - np.exp(log_mean)) / np.exp(log_mean / 2))
+        return scores[frame.y.astype(int)].mean() - stats.poisson.pmf(counts, np.exp(log_mean)) @ scores
+
+    assert results.params.iloc[0] == pytest.approx(optimize.brentq(equation, -3.5, -2.7), abs=1e-3)

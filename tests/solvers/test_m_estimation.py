@@ -220,3 +220,15 @@ def test_ready_made_curves_start_themselves(name, curve):
     assert (results.bse < 0.1 * results.params).all()
     last = list(truth)[-1]
     assert results.score_test(f"{last} = {2 * truth[last]}").pvalue < 1e-3
+
+
+def test_a_location_parameter_far_from_zero():
+    frame = curve_data(lambda t: 10 / (1 + np.exp(3 - 2 * t)), [0, 1, 2, 3], 0.5)
+
+    def fitted(origin):
+        mean = rg.NonlinearMean(
+            lambda p, x: p[0] / (1 + np.exp((p[1] - x[:, 1]) * p[2])), {"top": 9, "middle": origin + 1.3, "rate": 1.5}
+        )
+        return fit("robust_gee", frame.assign(t=frame.t + origin), "y ~ t", mean=mean)
+
+    assert_allclose(fitted(7.4e5).bse, fitted(0).bse, rtol=1e-3)

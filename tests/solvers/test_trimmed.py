@@ -67,3 +67,10 @@ def test_many_sparse_categories(seed):
 def test_the_seed_does_not_move_a_clear_fit():
     trimmed = model("trimmed_gee", study(outliers=0.2))
     assert_same(trimmed.fit(seed=1), trimmed.fit(seed=2))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_whole_subjects_at_bad_leverage_cannot_mask_themselves(seed):
+    frame = study(params=(5, 0.5, 0, 0, 1), outliers=0, seed=seed).assign(x=lambda d: d.x + 20 * (d.subject <= 8))
+    results = fit("trimmed_gee", frame, "y ~ t + x")
+    assert abs(results.params["x"] - 1) < 4 * results.bse["x"] < 0.5
