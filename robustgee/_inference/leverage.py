@@ -16,7 +16,7 @@ from robustgee._typing import Array
 
 _SATURATED = 1 - 1e-7
 _SMALL = 0.01
-_CACHED_CELLS = 5_000_000
+_CACHED_CELLS = 10_000_000
 
 Block = tuple[Array, Array, Array]
 
