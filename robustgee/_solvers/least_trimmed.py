@@ -41,10 +41,12 @@ class _Rows:
         residuals, predictor, mean = self.residuals(coefs)
         sizes = np.abs(residuals)
         parted = np.partition(sizes, self.n_kept - 1, axis=1)[:, : self.n_kept]
-        objective = np.where(np.isfinite(sizes).all(axis=1), (parted**2).sum(axis=1), np.inf)
-        # Small counts are mostly zeros, which half the rows would fit exactly. A count that is
-        # plausible under the family is therefore never trimmed.
-        kept = (sizes <= np.maximum(parted[:, -1:] * (1 + 1e-9), _CUT * self.law.discrete)) & np.isfinite(sizes)
+        # Small counts are mostly zeros, which half the rows would fit exactly. A count that is plausible
+        # under the family is therefore never trimmed, and every row counts towards the objective.
+        limit = np.maximum(parted[:, -1:] * (1 + 1e-9), _CUT * self.law.discrete)
+        losses = np.minimum(sizes, limit) if self.law.discrete else parted
+        objective = np.where(np.isfinite(sizes).all(axis=1), (losses**2).sum(axis=1), np.inf)
+        kept = (sizes <= limit) & np.isfinite(sizes)
         slope = 1.0 if self.law.is_linear else self.law.family.link.inverse_deriv(predictor)
         precision = np.where(kept, slope / self.law.spread(mean, 1.0) ** 2, 0)
         weights, pull = np.nan_to_num(precision * slope), np.nan_to_num(precision * (self.endog - mean))

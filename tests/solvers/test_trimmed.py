@@ -74,3 +74,9 @@ def test_whole_subjects_at_bad_leverage_cannot_mask_themselves(seed):
     frame = study(params=(5, 0.5, 0, 0, 1), outliers=0, seed=seed).assign(x=lambda d: d.x + 20 * (d.subject <= 8))
     results = fit("trimmed_gee", frame, "y ~ t + x")
     assert abs(results.params["x"] - 1) < 4 * results.bse["x"] < 0.5
+
+
+def test_starts_that_fit_only_the_zeros_never_win():
+    for seed in range(50):
+        frame = rg.datasets.simulate(200, 5, family="poisson", params=(-1, *TRUTH[1:]), seed=seed)
+        assert abs(fit("trimmed_gee", frame, family="poisson", cov_struct=None).params["Intercept"] + 1) < 0.6
