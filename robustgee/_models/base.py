@@ -19,7 +19,7 @@ from robustgee._inference.resampling import Resampling
 from robustgee._messages import RobustGEEWarning, reject_keywords, warn, whole_number
 from robustgee._models.families import check_response, is_binary, law_for, resolve_family
 from robustgee._models.surface import Surface
-from robustgee._numerics.threads import blas_for
+from robustgee._numerics.runtime import blas_for, reuse_memory
 from robustgee._results import report, saving
 from robustgee._results.estimates import REMOVED, check_cov_type, resampling_options
 from robustgee._results.results import RobustGEEResults
@@ -89,6 +89,8 @@ class RobustModel(Surface):
         reject_keywords(cls._function, [name for name in unknown if name not in valid], [*valid[3:], *also_valid])
 
     def _load(self, dataset: Dataset) -> None:
+        if len(dataset.endog) > 20_000:
+            reuse_memory()
         self.cov_struct = self._structure
         self._law = law_for(self.family, self._estimates_alpha, dataset.endog)
         self._order = sorting.sort_order(dataset)
