@@ -17,7 +17,7 @@ Z = np.linspace(-11.03, 11.03, 400)
         (norms.TrimmedMean(), theirs.TrimmedMean()),
         (norms.LeastSquares(), theirs.LeastSquares()),
     ],
-    ids=str,
+    ids=lambda norm: type(norm).__name__,
 )
 def test_norms_equal_statsmodels(ours, expected):
     assert_allclose([ours.psi(Z), ours.weights(Z)], [expected.psi(Z), expected.weights(Z)], atol=1e-12)
