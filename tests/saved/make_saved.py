@@ -1,6 +1,7 @@
 """Writes one saved fit per estimator in the current format. Never rewrite the files of a released format."""
 
 import json
+import pickle
 from pathlib import Path
 
 import robustgee as rg
@@ -21,7 +22,8 @@ for name, options in OPTIONS.items():
     results = getattr(smf, name)(
         "distance ~ age * C(male)", "subject", rg.datasets.load_dental(), time="age", **options
     ).fit()
-    results.save(folder / f"{name}.pickle")
+    # numpy 1 cannot open the arrays that numpy 2 writes under protocol 5, and CI runs both.
+    (folder / f"{name}.pickle").write_bytes(pickle.dumps(results, protocol=4))
     recorded[name] = {
         "table": results.summary_frame().to_numpy().tolist(),
         "weights": results.robust_weights.tolist(),
