@@ -3,18 +3,19 @@
 from robustgee import cov_struct, datasets, norms
 from robustgee._data.curves import Bateman, MichaelisMenten, NonlinearMean
 from robustgee._inference.hypotheses import HypothesisTest
-from robustgee._messages import FitError, RobustGEEWarning
 from robustgee._models.empirical_likelihood import EmpiricalLikelihoodGEE
 from robustgee._models.growth_curve import RobustGrowthCurve
 from robustgee._models.rank import RankGEE
 from robustgee._models.robust import RobustGEE
 from robustgee._models.trimmed import TrimmedGEE
+from robustgee._pickling import reconstruct as reconstruct
 from robustgee._results.compare import compare
 from robustgee._results.influence import Influence
 from robustgee._results.results import RobustGEEResults
 from robustgee._results.special import EmpiricalLikelihoodResults, GrowthCurveResults, RankGEEResults
+from robustgee.exceptions import FitError, RobustGEEWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Bateman",

@@ -1,25 +1,27 @@
 """Errors, warnings and the wording that they share."""
 
 import difflib
+import functools
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from operator import index
 from pathlib import Path
-from typing import Any
+from typing import ParamSpec, SupportsIndex, TypeVar
+
+import numpy as np
+
+from robustgee.exceptions import RobustGEEWarning
+
+Choice = TypeVar("Choice", bound=str | None)
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 _PACKAGE = str(Path(__file__).parent)
 
 
-class FitError(ValueError):
-    """The data cannot support the fit that was asked for."""
-
-    __module__ = "robustgee"
-
-
-class RobustGEEWarning(UserWarning):
-    """A result was produced, but some part of it should not be trusted as it stands."""
-
-    __module__ = "robustgee"
+class NotAvailable(NotImplementedError, AttributeError):
+    """Also an AttributeError, so that tools which probe for optional members carry on."""
 
 
 def warn(message: str, category: type[Warning] = RobustGEEWarning) -> None:
@@ -30,7 +32,7 @@ def warn(message: str, category: type[Warning] = RobustGEEWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def suggest(name: Any, valid: Iterable[Any]) -> str:
+def suggest(name: object, valid: Iterable[object]) -> str:
     """A sentence that names the nearest valid name, or the choices if none is near."""
     names = [str(choice) for choice in valid]
     by_lower = {choice.lower(): choice for choice in names}
@@ -40,36 +42,55 @@ def suggest(name: Any, valid: Iterable[Any]) -> str:
     return f"Choose from {listing(names, 15)}."
 
 
-def listing(items: Iterable[Any], most: int = 6) -> str:
+def listing(items: Iterable[object], most: int = 6) -> str:
     """The first few items, quoted and separated by commas."""
     shown = [repr(str(item)) for item in items]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
-def choose(option: str, value: Any, valid: Iterable[str | None]) -> Any:
-    """Return the value in lower case if it is one of the valid ones, and raise otherwise."""
+def number(value: float, decimals: int = 3) -> str:
+    """Fixed decimals where they show two digits or more, and four significant digits otherwise."""
+    return f"{value:.{decimals}f}" if value == 0 or 10 ** (1 - decimals) <= abs(value) < 1e6 else f"{value:.4g}"
+
+
+def choose(option: str, value: object, valid: Iterable[Choice]) -> Choice:
+    """The valid choice that the value spells, in any case. Raise if there is none."""
     valid = list(valid)
-    if value is None and None in valid:
-        return None
-    if isinstance(value, str) and value.lower() in valid:
-        return value.lower()
+    for choice in valid:
+        if (value is None and choice is None) or (isinstance(value, str) and value.lower() == choice):
+            return choice
     raise ValueError(f"Unknown {option} {value!r}. {suggest(value, valid)}")
 
 
-def reject_keywords(function: str, unknown: Iterable[str], valid: Iterable[str]) -> None:
-    """Raise on the first unknown keyword, naming the nearest valid one."""
-    for name in unknown:
-        raise TypeError(f"{function} has no option {name!r}. {suggest(name, valid)}")
+def checks_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Make a misspelt keyword an error that names the nearest valid one."""
+    valid = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+    title = function.__qualname__.removesuffix(".__init__").removeprefix("RobustModel.")
+
+    @functools.wraps(function)
+    def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        for name in keywords:
+            if name not in valid:
+                raise TypeError(f"{title} has no option {name!r}. {suggest(name, valid)}")
+        return function(*args, **keywords)
+
+    return checked
 
 
-def whole_number(option: str, value: Any, least: int) -> int:
+def true_or_false(option: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def whole_number(option: str, value: object, least: int) -> int:
     """Return the value as an int if it is a whole number of at least ``least``."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+    if isinstance(value, bool) or not isinstance(value, SupportsIndex) or index(value) < least:
         raise ValueError(f"{option} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+    return index(value)
 
 
-def proportion(option: str, value: Any) -> float:
+def proportion(option: str, value: float) -> float:
     """Return the value as a float if it lies strictly between 0 and 1."""
     if isinstance(value, str) or value is None or not 0 < value < 1:
         raise ValueError(f"{option} must lie between 0 and 1, not {value!r}.")

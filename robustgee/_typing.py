@@ -1,7 +1,41 @@
 """Type aliases shared by the whole package."""
 
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Protocol, TypeAlias
 
-from numpy.typing import NDArray
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+
+class ConvertsToPandas(Protocol):
+    """A Polars or Arrow frame or column."""
+
+    def to_pandas(self) -> pd.DataFrame | pd.Series: ...
+
+
+#: One value for each row, or a table with one row for each.
+Values: TypeAlias = ArrayLike | pd.Series | pd.DataFrame | ConvertsToPandas | Sequence[object]
+#: The name of a column, or its values.
+Column: TypeAlias = str | Values
+Data: TypeAlias = pd.DataFrame | ConvertsToPandas | Mapping[str, object] | Array
+Subset: TypeAlias = Values | slice
+#: What statsmodels' wrapper labels: a Series, or an array for a model that was built from arrays.
+Labelled: TypeAlias = pd.Series
+#: A string like ``"t = 0, x = 1"``, several such, a matrix, or a matrix and its values.
+Hypothesis: TypeAlias = str | Values | tuple[Values, Values] | Mapping[str, float]
+
+Missing: TypeAlias = Literal["drop", "raise", "none"]
+ScaleBy: TypeAlias = Literal["visit", "mean"]
+CovType: TypeAlias = Literal[
+    "kauermann_carroll",
+    "kackar_harville",
+    "robust",
+    "naive",
+    "bias_reduced",
+    "fay_graubard",
+    "morel_bokossa_neerchal",
+    "jackknife",
+    "bootstrap",
+]

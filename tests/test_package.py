@@ -14,26 +14,32 @@ LAYERS = [
     "formula",
     "_models",
     "_results",
+    "_plots",
+    "_saving",
+    "_statsmodels",
+    "_analysis",
     "_inference",
-    "_solvers",
+    "_estimators",
+    "_families",
     "cov_struct",
     "norms",
     "datasets",
     "_data",
     "_numerics",
-    "_inherited",
+    "_pickling",
     "_messages",
+    "exceptions",
     "_typing",
 ]
 
 
 def test_imports_run_one_way():
     root, upward = Path(rg.__file__).parent, []
-    for path in root.glob("*/*.py"):
+    for path in root.glob("*/**/*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("robustgee."):
                 upward += [(path.name, node.module)] * (
-                    LAYERS.index(node.module.split(".")[1]) < LAYERS.index(path.parent.name)
+                    LAYERS.index(node.module.split(".")[1]) < LAYERS.index(path.relative_to(root).parts[0])
                 )
     assert upward == []
 

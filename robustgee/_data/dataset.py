@@ -1,18 +1,12 @@
-"""The checked rows of a study in the caller's order, read from a formula or from arrays."""
+"""The checked rows of a study in the caller's order."""
 
-import copy
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from robustgee._data import columns
-from robustgee._data.design import Design, current_engine, evaluate
-from robustgee._data.formulas import missing_handled, sides, uses, variables
-from robustgee._data.rows import align, as_frame, column_of, complete_rows, subset_positions
-from robustgee._messages import warn
+from robustgee._data.design import Design
 from robustgee._typing import Array
 
 
@@ -53,6 +47,11 @@ class Dataset:
             return self.offset
         return np.log(self.exposure) + (0 if self.offset is None else self.offset)
 
+    @property
+    def is_binary(self) -> bool:
+        endog = self.endog
+        return self.trials is not None or bool(((endog == endog.min()) | (endog == endog.max())).all())
+
     def without_rows(self) -> "Dataset":
         """Only what predictions for new data need."""
         rows = (
@@ -71,234 +70,3 @@ class Dataset:
             name: getattr(self, name)[:0].copy() for name in rows if getattr(self, name) is not None
         }
         return replace(self, **emptied, design=self.design and self.design.without_rows(), frame=None)
-
-
-def from_formula(
-    formula: str, data: Any, per_row: dict[str, Any], subset: Any, missing: str, scope: Mapping[str, Any]
-) -> Dataset:
-    """``per_row`` maps groups, time, offset, exposure and weights to a column name, an array or None."""
-    left, right = sides(formula)
-    sources = {role: value for role, value in per_row.items() if isinstance(value, str)}
-    frame, by_label = _frame(data, [*variables(formula), *sources.values()], per_row, scope)
-    arguments = {
-        role: column_of(frame, value, role) if role in sources else align(value, frame.index, role, by_label)
-        for role, value in per_row.items()
-        if value is not None
-    }
-    used, outside, tables = _collect(formula, frame, scope, by_label)
-    checked = [column for name, column in used.items() if name not in missing_handled(formula)]
-    positions = subset_positions(subset, frame.index, by_label)
-    rows, n_weightless = _usable(checked, arguments, positions, missing)
-
-    clean, ways = _take(frame, rows).copy(deep=False), uses(formula)
-    for name, column in used.items():
-        handled = name in missing_handled(formula)
-        clean[name] = _term_column(_take(column, rows), ways.get(name, {"bare"}), name not in variables(left), handled)
-    names = outside | {
-        name: table.iloc[rows] if hasattr(table, "iloc") else table[rows] for name, table in tables.items()
-    }
-    endog = _evaluate_response(left, clean, names)
-    covariates = [name for name in used if name in variables(right) or name not in variables(left)]
-    design, exog, exog_names = Design.build(formula, clean, covariates, names)
-    if not np.isfinite(exog).all() or endog.isna().to_numpy().any():
-        for column in (clean[name] for name in used if clean[name].dtype.kind == "f"):
-            columns.numbers(column.dropna())
-        terms = [
-            column for table in (endog, pd.DataFrame(exog, clean.index, exog_names)) for _, column in table.items()
-        ]
-        defined = complete_rows(terms, np.arange(len(rows)), missing)
-        rows, clean, endog, exog = rows[defined], clean.iloc[defined], endog.iloc[defined], exog[defined]
-    dataset = _assemble(endog, exog, exog_names, {role: _take(column, rows) for role, column in arguments.items()})
-    n_missing = len(positions) - len(rows) - n_weightless
-    return replace(dataset, n_missing=n_missing, n_weightless=n_weightless, sources=sources, design=design, frame=clean)
-
-
-def from_arrays(endog: Any, exog: Any, per_row: dict[str, Any], missing: str) -> Dataset:
-    if exog is None or endog is None:
-        raise ValueError("endog and exog are both required. To fit a formula, use robustgee.formula.api.")
-    endog, exog = (values.to_pandas() if hasattr(values, "to_pandas") else values for values in (endog, exog))
-    indexed = [values.index for values in (endog, exog) if isinstance(values, pd.Series | pd.DataFrame)]
-    index = indexed[0] if indexed else pd.RangeIndex(len(endog))
-    responses, covariates = (_split(values, index, role) for values, role in ((endog, "y"), (exog, "x")))
-    arguments = {role: align(value, index, role, bool(indexed)) for role, value in per_row.items() if value is not None}
-    rows, n_weightless = _usable(responses + covariates, arguments, np.arange(len(index)), missing)
-    matrix = np.column_stack([columns.numbers(_take(column, rows)) for column in covariates])
-    names = [str(column.name) for column in covariates]
-    if not isinstance(exog, pd.Series | pd.DataFrame):
-        constant = (matrix == 1).all(axis=0)
-        names = [
-            "const" if is_one else f"x{number}" for is_one, number in zip(constant, np.cumsum(~constant), strict=True)
-        ]
-    table = pd.concat([_take(column, rows).reset_index(drop=True) for column in responses], axis=1).set_axis(
-        index[rows]
-    )
-    dataset = _assemble(table, matrix, names, {role: _take(column, rows) for role, column in arguments.items()})
-    return replace(
-        dataset, labelled=bool(indexed), n_missing=len(index) - len(rows) - n_weightless, n_weightless=n_weightless
-    )
-
-
-def _split(values: Any, index: pd.Index, role: str) -> list[pd.Series]:
-    if isinstance(values, pd.DataFrame):
-        return [align(column, index, str(name)) for name, column in values.items()]
-    if np.ndim(values) == 2:
-        table = np.asanyarray(values).T
-        return [align(column, index, role + str(number + 1) * (len(table) > 1)) for number, column in enumerate(table)]
-    return [align(values, index, role)]
-
-
-def _take(values: Any, rows: Array) -> Any:
-    return values if len(rows) == len(values) and (rows[1:] > rows[:-1]).all() else values.iloc[rows]
-
-
-def _frame(data: Any, names: list[str], per_row: dict[str, Any], scope: Mapping[str, Any]) -> tuple[pd.DataFrame, bool]:
-    """The data, or the caller's own variables; and whether the index is the caller's and so means something."""
-    if data is not None:
-        frame = as_frame(data)
-        return frame, frame is data or (
-            isinstance(data, Mapping) and any(isinstance(v, pd.Series) for v in data.values())
-        )
-    groups: Any = scope.get(per_row["groups"]) if isinstance(per_row["groups"], str) else per_row["groups"]
-    if np.ndim(groups) == 0:
-        raise ValueError("With no data, groups must be an array, or the name of one in the calling scope.")
-    found = {name: scope[name] for name in names if name in scope}
-    series = [value for value in (*found.values(), groups) if isinstance(value, pd.Series)]
-    index = series[0].index if series else pd.RangeIndex(len(groups))
-    vectors = {
-        name: align(value, index, name).array for name, value in found.items() if _dimensions(value, len(index)) == 1
-    }
-    return pd.DataFrame(vectors, index=index), bool(series)
-
-
-def _dimensions(value: Any, n_rows: int) -> int:
-    """1 or 2 for a vector or table that has a value for each row, and 0 for anything else."""
-    if isinstance(value, pd.Series):
-        return int(len(value) >= n_rows)
-    if not isinstance(value, np.ndarray | pd.DataFrame | pd.Index | pd.Categorical | list) or np.ndim(value) == 0:
-        return 0
-    return np.ndim(value) * (len(value) == n_rows)
-
-
-def _collect(
-    formula: str, frame: pd.DataFrame, scope: Mapping[str, Any], by_label: bool
-) -> tuple[dict[str, pd.Series], dict[str, Any], dict[str, Any]]:
-    """What the formula reads: columns, the caller's functions and constants, and the caller's tables."""
-    used, outside, tables, values = {}, {}, {}, variables(formula)
-    for name in variables(formula, called=True):
-        if name in values and (name in frame.columns or name in frame.index.names):
-            used[name] = column_of(frame, name, "The formula")
-        elif name in scope:
-            # Arrays from the caller's scope must lose the same rows as the data.
-            dimensions = _dimensions(scope[name], len(frame)) if name in values else 0
-            if dimensions == 1:
-                used[name] = align(scope[name], frame.index, name, by_label).rename(name)
-            elif dimensions == 2:
-                tables[name] = scope[name] if hasattr(scope[name], "iloc") else np.asarray(scope[name])
-            elif name in values or callable(scope[name]):
-                outside[name] = (
-                    copy.copy(scope[name]) if isinstance(scope[name], np.ndarray | list | dict) else scope[name]
-                )
-                if isinstance(scope[name], str) and f"Q({name})" in formula:
-                    used[scope[name]] = column_of(frame, scope[name], "The formula")
-    return used, outside, tables
-
-
-def _usable(
-    used: list[pd.Series], arguments: dict[str, pd.Series], positions: Array, missing: str
-) -> tuple[Array, int]:
-    """The complete rows that have any weight, and how many have none."""
-    if "groups" not in arguments:
-        raise ValueError("groups is required: it says which subject each row belongs to.")
-    rows = complete_rows([*used, *arguments.values()], positions, missing)
-    if "weights" not in arguments:
-        return rows, 0
-    column = _take(arguments["weights"], rows)
-    weights = columns.numbers(column)
-    columns.require(weights >= 0, column, "must not be negative", "Correct the weight, or use 0 to leave the row out.")
-    if not weights.any():
-        raise ValueError(f"No rows are left: {column.name!r} is 0 in all {len(rows)}.")
-    return rows[weights > 0], int((weights == 0).sum())
-
-
-def _term_column(column: pd.Series, ways: set[str], is_covariate: bool, handles_missing: bool) -> Any:
-    """Text becomes categories, for speed and to shed unused levels, unless an expression would notice."""
-    name, was_text = column.name, not columns.is_categorical(column)
-    if handles_missing or ("computed" in ways and not was_text):
-        return column.array.copy()
-    if ways == {"coded"} and pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer"):
-        column = column.astype(str)
-    column = columns.plain(column)
-    if "bare" in ways and column.dtype.kind in "mM":
-        columns.numbers(column)
-    if was_text and columns.is_categorical(column):
-        levels = pd.Series(column.cat.categories.astype(str))
-        if "bare" in ways and is_covariate and len(levels) > 5 and columns.look_like_numbers(levels).mean() > 0.6:
-            warn(
-                f"{name!r} holds numbers stored as text, such as {levels[0]!r}, and is fitted as {len(levels)} "
-                f"categories. Convert it with pandas.to_numeric, or write C({name}) if categories are meant."
-            )
-        if "computed" in ways:
-            return np.asarray(column, dtype=object)
-    return column.array.copy()
-
-
-def _evaluate_response(left: str, frame: pd.DataFrame, scope: dict[str, Any]) -> pd.DataFrame:
-    """One column, or successes and failures."""
-    names = [name for name in variables(left) if name in frame.columns]
-    if len(names) == 1 and left in (names[0], f"Q({names[0]!r})", f'Q("{names[0]}")', f"`{names[0]}`"):
-        return frame[names].set_axis([left.strip("`")], axis=1)
-    try:
-        matrix, column_names, _ = evaluate("0 + " + left, frame, scope, current_engine())
-    except ValueError:
-        for name in names:  # Text where a number belongs is the likeliest cause, and has a plainer message.
-            columns.numbers(frame[name])
-        raise
-    # Two levels of one factor come out as "name[a]" and "name[b]"; the columns of an array as "name[0]" and "name[1]".
-    stems = {name.rpartition("[")[0] for name in column_names}
-    if (
-        len(column_names) == 2
-        and len(stems - {""}) == 1 == len(stems)
-        and ("C(" in left or not column_names[1].endswith("[1]"))
-    ):
-        matrix, column_names = matrix[:, 1:], [left.strip()]
-    return pd.DataFrame(matrix, frame.index, column_names)
-
-
-def _assemble(endog: pd.DataFrame, exog: Array, exog_names: list[str], arguments: dict[str, pd.Series]) -> Dataset:
-    index, parts = endog.index, [column for _, column in endog.items()]
-    if len(parts) > 2:
-        raise ValueError(f"The response has {len(parts)} columns. Give one, or successes and failures for a binomial.")
-    response, level = columns.response(parts[0])
-    trials = None
-    if len(parts) == 2:
-        for part in parts:
-            counts = columns.numbers(part)
-            columns.require(
-                (counts >= 0) & (counts == np.rint(counts)),
-                part,
-                "must be a count of successes or failures",
-                "To compute one response from several columns, wrap it in I().",
-            )
-        trials = response + counts
-        columns.require(trials > 0, parts[1], "must leave at least one trial", "Drop the rows with no trials.")
-        response = response / trials
-    if len(set(exog_names)) < len(exog_names):
-        raise ValueError(f"Some columns of exog share a name: {exog_names}. Rename them.")
-    if not np.isfinite(exog).all():
-        worst = int(np.argmin(np.isfinite(exog).all(axis=0)))
-        columns.numbers(pd.Series(exog[:, worst], index, name=exog_names[worst]))
-    numbers = {
-        role: columns.numbers(arguments[role]) for role in ("offset", "exposure", "weights") if role in arguments
-    }
-    if "exposure" in numbers:
-        columns.require(
-            numbers["exposure"] > 0, arguments["exposure"], "must be positive", "Drop rows with no exposure."
-        )
-    subject, subject_labels = columns.subjects(arguments["groups"])
-    time = arguments.get("time")
-    if time is None:
-        time = pd.Series(subject).groupby(subject).cumcount().rename("visit")
-    return Dataset(
-        response, exog, str(parts[0].name), list(exog_names), index, subject, subject_labels, *columns.visits(time),
-        has_time="time" in arguments, trials=trials, modelled_level=level, **numbers,  # type: ignore[arg-type]
-    )  # fmt: skip

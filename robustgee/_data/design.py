@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,10 @@ from robustgee._data import columns
 from robustgee._data.formulas import caller_scope, missing_handled, sides, variables
 from robustgee._data.rows import as_frame, column_of
 from robustgee._messages import suggest
-from robustgee._typing import Array
+from robustgee._typing import Array, Data, Values
+
+#: A formula engine's record of a design: patsy's DesignInfo or formulaic's ModelSpec.
+Spec: TypeAlias = patsy.DesignInfo
 
 
 def current_engine() -> str:
@@ -26,7 +29,7 @@ def current_engine() -> str:
 class _NoteMissing(patsy.NAAction):
     """Drops the rows in which a factor is missing, and remembers which."""
 
-    complete: Any = slice(None)
+    complete: Array | slice = slice(None)
 
     def handle_NA(self, values: list[Any], is_NAs: list[Any], origins: list[Any]) -> list[Any]:
         if not np.any(is_NAs):
@@ -35,13 +38,17 @@ class _NoteMissing(patsy.NAAction):
         return super().handle_NA(values, is_NAs, origins)
 
 
-def _with_patsy(side: Any, frame: pd.DataFrame, scope: dict[str, Any]) -> tuple[Any, Any, list[str], Any]:
+def _with_patsy(
+    side: str | Spec, frame: pd.DataFrame, scope: dict[str, Any]
+) -> tuple[Array, Array | slice, list[str], Spec]:
     missing = _NoteMissing()
     matrix = patsy.dmatrix(side, frame, patsy.EvalEnvironment([scope]), missing)
     return np.asarray(matrix), missing.complete, matrix.design_info.column_names, matrix.design_info
 
 
-def _with_formulaic(side: Any, frame: pd.DataFrame, scope: dict[str, Any]) -> tuple[Any, Any, list[str], Any]:
+def _with_formulaic(
+    side: str | Spec, frame: pd.DataFrame, scope: dict[str, Any]
+) -> tuple[Array, Array | slice, list[str], Spec]:
     from formulaic.errors import DataMismatchWarning
     from statsmodels.formula._manager import FormulaManager
 
@@ -56,7 +63,9 @@ def _with_formulaic(side: Any, frame: pd.DataFrame, scope: dict[str, Any]) -> tu
     return np.array(matrix, dtype=float, order="C"), matrix.index.to_numpy(), list(matrix.columns), matrix.model_spec
 
 
-def evaluate(side: Any, frame: pd.DataFrame, scope: Mapping[str, Any], engine: str) -> tuple[Array, list[str], Any]:
+def evaluate(
+    side: str | Spec, frame: pd.DataFrame, scope: Mapping[str, Any], engine: str
+) -> tuple[Array, list[str], Spec]:
     """The matrix, column names and specification for one side of a formula, or for a specification.
 
     A row in which some term is undefined, as the log of a negative number is, comes back as NaN.
@@ -114,7 +123,7 @@ class Design:
         return design, matrix, names
 
     @cached_property
-    def spec(self) -> Any:
+    def spec(self) -> Spec:
         """Formula engines cannot save their specifications, so a loaded design learns its own again."""
         wanted, seen = variables(self.formula, called=True), caller_scope()
         self.scope = {name: seen[name] for name in wanted if name in seen and name not in self.frame} | self.scope
@@ -129,7 +138,7 @@ class Design:
             )
         return spec
 
-    def transform(self, data: Any) -> tuple[Array, pd.DataFrame]:
+    def transform(self, data: Data | Values) -> tuple[Array, pd.DataFrame]:
         """The design matrix for new data, with NaN in incomplete rows, and those data as a frame."""
         given = data.to_frame() if isinstance(data, pd.Series) and data.name in self.frame.columns else data
         given = as_frame(given.to_frame().T if isinstance(given, pd.Series) else given)
@@ -183,7 +192,7 @@ class Design:
         return Design(self.formula, self.engine, frame, self.scope, matrix[:20], self.terms, self.factors)
 
 
-def _levels(spec: Any, term: Any, engine: str, n_columns: int) -> tuple[list[str], Array] | None:
+def _levels(spec: Spec, term: patsy.Term, engine: str, n_columns: int) -> tuple[list[str], Array] | None:
     factor = term.factors[0]
     if engine == "patsy":
         if spec.factor_infos[factor].type != "categorical":

@@ -5,7 +5,7 @@ import inspect
 import re
 from collections import ChainMap
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import patsy
 
@@ -18,7 +18,16 @@ _HANDLED = re.compile(
 )
 
 
-def sides(formula: Any) -> tuple[str, str]:
+class _HasNamespace(Protocol):
+    @property
+    def namespace(self) -> Mapping[str, object]: ...
+
+
+#: Where a formula finds its other names: so many frames up, a mapping, or patsy's EvalEnvironment.
+Environment: TypeAlias = int | Mapping[str, object] | _HasNamespace
+
+
+def sides(formula: str) -> tuple[str, str]:
     """The response and the terms, split at the first tilde outside brackets and quotes."""
     depth = 0
     for mark in re.finditer(rf"{_TEXT}|`[^`]*`|[~()\[\]]", formula if isinstance(formula, str) else ""):
@@ -65,3 +74,9 @@ def caller_scope(depth: int = 0) -> Mapping[str, Any]:
     for _ in range(depth):
         frame = frame.f_back or frame
     return ChainMap(frame.f_locals, frame.f_globals)
+
+
+def scope_of(environment: Environment | None) -> Mapping[str, Any]:
+    if environment is None or isinstance(environment, int):
+        return {} if environment == -1 else caller_scope(environment or 0)
+    return environment if isinstance(environment, Mapping) else environment.namespace

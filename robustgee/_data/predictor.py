@@ -8,7 +8,7 @@ the covariates. A linear restriction is just a smaller basis with another origin
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -23,6 +23,8 @@ class Predictor:
     offset: Array | None
     origin: Array
     basis: Array
+
+    is_linear: ClassVar[bool] = True
 
     @property
     def n_coef(self) -> int:
@@ -77,6 +79,8 @@ class Curve(Predictor):
 
     function: Callable[[Array, Array], Array]
     gradient: Callable[[Array, Array], Array]
+
+    is_linear = False
 
     def value(self, coef: Array) -> Array:
         value = self.function(self.params(coef), self.exog)

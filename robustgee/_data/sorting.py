@@ -22,7 +22,7 @@ def in_order(values: Array | None, order: Array) -> Array | None:
 def build_panel(dataset: Dataset, order: Array, predictor: Predictor) -> Panel:
     bounds = np.concatenate([[0], np.cumsum(np.bincount(dataset.subject))])
     weights, trials = in_order(dataset.weights, order), in_order(dataset.trials, order)
-    return Panel(dataset.endog[order], predictor, bounds, dataset.visit[order], dataset.visit_times, weights, trials)
+    return Panel(bounds, dataset.visit[order], dataset.visit_times, dataset.endog[order], predictor, weights, trials)
 
 
 def linear_predictor(dataset: Dataset, order: Array) -> Predictor:

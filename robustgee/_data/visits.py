@@ -1,10 +1,34 @@
 """Two views of time: the gaps between a subject's rows, and the table of subjects by visits."""
 
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from robustgee._data.layout import Layout
 from robustgee._typing import Array
+
+# Where most visits are missed the median gap is two or three steps, so a smaller gap that divides all is the step.
+_MOST_STEPS_IN_TYPICAL_GAP = 3.5
+# Gaps whose logs differ by less than this share a correlation, which keeps irregular times cheap.
+_GAP_RESOLUTION = 1 / 50
+
+_GAPS: "WeakKeyDictionary[Layout, Gaps]" = WeakKeyDictionary()
+_GRIDS: "WeakKeyDictionary[Layout, VisitGrid]" = WeakKeyDictionary()
+
+
+def gaps_of(layout: Layout) -> "Gaps":
+    """The layout's gaps, kept for as long as it lives. They are private, and so are no member of it."""
+    if layout not in _GAPS:
+        _GAPS[layout] = Gaps(layout.time, layout.bounds)
+    return _GAPS[layout]
+
+
+def grid_of(layout: Layout) -> "VisitGrid":
+    """The same for its table of subjects by visits."""
+    if layout not in _GRIDS:
+        _GRIDS[layout] = VisitGrid(layout.subject, layout.visit, layout.n_subjects)
+    return _GRIDS[layout]
 
 
 class Gaps:
@@ -23,7 +47,8 @@ class Gaps:
         if len(self.later):
             middle = (len(self.later) - 1) // 2
             typical, smallest = float(np.partition(self.lengths, middle)[middle]), float(self.lengths.min())
-            self.step = smallest if typical < 3.5 * smallest and self.are_whole(smallest) else typical
+            is_near = typical < _MOST_STEPS_IN_TYPICAL_GAP * smallest
+            self.step = smallest if is_near and self.are_whole(smallest) else typical
 
     def are_whole(self, step: float, slack: float = 1e-6) -> bool:
         """Whether every gap is a whole number of steps, one at least."""
@@ -38,7 +63,7 @@ class Gaps:
     def classes(self) -> tuple[Array, Array]:
         """Gaps grouped to within 2%: each gap's class, and each class's mean length in steps."""
         steps = self.lengths / self.step
-        code = np.rint(np.log(steps) * 50).astype(int)
+        code = np.rint(np.log(steps) / _GAP_RESOLUTION).astype(int)
         code -= code.min()
         code = (np.cumsum(np.bincount(code) > 0) - 1)[code]
         means = np.bincount(code, steps) / np.bincount(code)

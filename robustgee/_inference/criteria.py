@@ -6,13 +6,14 @@ outlier changes none of them.
 
 import numpy as np
 
+from robustgee._estimators.spread import inlier_scale
 from robustgee._inference.fit import Fit
 from robustgee._numerics.fixed_point import fixed_point
 from robustgee._numerics.linalg import by_row, gram
-from robustgee._solvers.spread import inlier_scale
 from robustgee._typing import Array
 from robustgee.norms import Hampel
 
+# The deviance itself for 99% of normal residuals, and flat from six standard deviations on.
 _LOSS = Hampel(2.5, 3.5, 6.0)
 # E[z psi(z)] at the standard normal. The scale that minimises the criterion is then consistent.
 _GRID = np.linspace(-8, 8, 4001)
@@ -23,10 +24,7 @@ def _standardize(fit: Fit, scale: float | None) -> tuple[Array, Array, float]:
     """Deviance residuals in robust standard deviations, each row's spread, and the price of the scale."""
     panel, solution, law = fit.panel, fit.solution, fit.solver.law
     if law.discrete:
-        family = (
-            type(law.family)(law.family.link, solution.details["alpha"]) if "alpha" in solution.details else law.family
-        )
-        residuals = family.resid_dev(panel.endog, solution.mean, 1 if panel.trials is None else panel.trials)
+        residuals = solution.family.resid_dev(panel.endog, solution.mean, 1 if panel.trials is None else panel.trials)
         return residuals / np.sqrt(scale or 1), solution.spread * np.sqrt(scale or 1), 0.0
     unit = law.spread(solution.mean, 1.0)
     relative = solution.spread / unit / np.sqrt(solution.scale)
@@ -59,7 +57,7 @@ def criteria(fit: Fit, covariance: Array, scale: float | None) -> tuple[float, f
     pearson = (panel.endog - solution.mean) / spread
     scores = _LOSS.psi(pearson)
     scores /= np.sqrt(np.mean(scores**2))
-    structure = solution.structure._estimate(panel, scores, pearson)
-    dependence = structure._log_det(panel) + float((structure._whiten(panel, scores) ** 2).sum()) - panel.n_rows
-    dependence += structure._n_params() * np.log(panel.n_subjects)
+    structure = solution.structure.estimate(panel, scores, pearson)
+    dependence = structure.log_det(panel) + float((structure.whiten(panel, scores) ** 2).sum()) - panel.n_rows
+    dependence += structure.n_params() * np.log(panel.n_subjects)
     return loss + 2 * cic + float(dependence), loss + 2 * len(solution.coef), cic

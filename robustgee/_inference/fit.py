@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from robustgee._data.panel import Panel
-from robustgee._inference.covariance import RESAMPLED, Covariance, covariance, default_type
+from robustgee._estimators.solution import Equation, Solution, Solver
 from robustgee._inference.leverage import Leverage
-from robustgee._messages import FitError
-from robustgee._solvers.m_estimation import MSolver
-from robustgee._solvers.rank import RankSolver
-from robustgee._solvers.solution import Equation, Solution, Solver
+from robustgee._numerics.linalg import by_row
+from robustgee._typing import Array
+from robustgee.exceptions import FitError
+
+# A row that all but determines its own fitted mean would otherwise have a residual over a spread of zero.
+_MOST_EXPLAINED = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,24 +33,23 @@ class Fit:
             raise FitError(f"The {purpose} did not converge. Raise maxiter in fit(), or use wald_test.")
         return cls(solver, panel, solution)
 
+    @property
+    def equation(self) -> Equation:
+        return self.solution.equation
+
     @cached_property
     def leverage(self) -> Leverage:
-        return Leverage(self.panel, self.solution.equation.design)
+        return Leverage(self.panel, self.equation.design)
 
     @property
-    def naive_df(self) -> float:
-        """Model-based rank inference is referred to t and F, as in the thesis."""
-        return float(self.panel.n_rows - len(self.solution.coef)) if isinstance(self.solver, RankSolver) else np.inf
+    def standardized_residuals(self) -> Array:
+        """The fitted mean's model-based variance is taken off the residual's."""
+        panel, solution = self.panel, self.solution
+        slope = self.solver.law.mean(panel, solution.coef)[1]
+        gradient = by_row(slope / solution.spread, panel.predictor.jacobian(solution.coef))
+        explained = ((gradient @ self.equation.naive) * gradient).sum(axis=1)
+        return (panel.endog - solution.mean) / solution.spread / np.sqrt(1 - np.minimum(explained, _MOST_EXPLAINED))
 
-    def sandwich_for(self, name: str) -> str:
-        """The named covariance, or the default where that one would take resampling."""
-        return default_type(self.solution.equation) if name in RESAMPLED else name
-
-    def covariance(self, name: str, equation: Equation | None = None) -> Covariance:
-        """A covariance that needs no refit, of this fit's equation or of another on the same rows."""
-        leverage = self.leverage if equation is None else Leverage(self.panel, equation.design)
-        found = covariance(name, self.panel, equation or self.solution.equation, leverage, self.naive_df)
-        if name == "naive" and isinstance(self.solver, MSolver) and self.panel.weights is not None:
-            # As in statsmodels, this one covariance reads the weights as frequencies.
-            return replace(found, matrix=found.matrix / self.panel.weights.mean())
-        return found
+    def with_equation(self, equation: Equation) -> "Fit":
+        """The same rows under another equation, such as the one at a null hypothesis."""
+        return Fit(self.solver, self.panel, replace(self.solution, equation=equation))

@@ -6,10 +6,12 @@ import numpy as np
 from scipy import special
 
 from robustgee._inference.covariance import Covariance
-from robustgee._messages import FitError
+from robustgee._pickling import pickled_as
 from robustgee._typing import Array
+from robustgee.exceptions import FitError
 
 
+@pickled_as("HypothesisTest")
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
     """The outcome of a test.
@@ -17,8 +19,6 @@ class HypothesisTest:
     ``statistic`` follows F(``df_num``, ``df_denom``) under the null, or chi-square(``df_num``) where
     ``df_denom`` is infinite. ``df_num`` is 0, and ``pvalue`` NaN, when there is nothing to test.
     """
-
-    __module__ = "robustgee"
 
     name: str
     null: str

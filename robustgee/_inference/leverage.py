@@ -15,6 +15,7 @@ from robustgee._numerics.linalg import gram, inverse_root
 from robustgee._typing import Array
 
 _SATURATED = 1 - 1e-7
+# Speed only: the leverage under which a power series is faster than eigenvalues, and the cells worth keeping.
 _SMALL = 0.01
 _CACHED_CELLS = 10_000_000
 

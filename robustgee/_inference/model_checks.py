@@ -1,19 +1,18 @@
 """Tests of the mean model: two weightings that should agree (Jung and Therneau), and Pregibon's link test."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import linalg
+from statsmodels.genmod.families.links import Link
 
 from robustgee._data.predictor import Predictor, orthogonal_basis
-from robustgee._inference.covariance import LARGE_SAMPLE, influences
+from robustgee._inference.cov_types import CovarianceType, KauermannCarroll, Robust
 from robustgee._inference.fit import Fit
 from robustgee._inference.hypotheses import HypothesisTest, nothing_to_test, refer, wald
-from robustgee._messages import FitError
 from robustgee._numerics.linalg import gram, inverse_root
 from robustgee._typing import Array
-from robustgee.cov_struct import Independence
+from robustgee.exceptions import FitError
 
 _COINCIDE = "the two fits coincide by design, as they do when visits are balanced. Try pieces"
 
@@ -31,7 +30,7 @@ def _compare(
     return refer(name, null, form, int(varies.sum()), df)
 
 
-def global_test(fit: Fit, cov_type: str) -> HypothesisTest:
+def global_test(fit: Fit, cov_type: CovarianceType) -> HypothesisTest:
     name, null = (
         "Goodness-of-fit test (global)",
         "the mean model is right, so two weightings estimate the same coefficients",
@@ -39,7 +38,7 @@ def global_test(fit: Fit, cov_type: str) -> HypothesisTest:
     panel, plain_solver = fit.panel, fit.solver.independent()
     plain = fit if plain_solver == fit.solver else Fit.solved(plain_solver, panel, "independence fit")
     other = fit
-    if isinstance(fit.solution.structure, Independence):
+    if not fit.solution.structure.correlates:
         if (panel.gaps.lengths == 0).any():
             raise FitError(
                 "The unstructured fit needs one row per visit. Fit cov_struct='exchangeable', or give pieces."
@@ -50,13 +49,11 @@ def global_test(fit: Fit, cov_type: str) -> HypothesisTest:
     if _coincide_by_design(other):
         return nothing_to_test(name, null, _COINCIDE)
     # With both equations at one estimate and one scale, directions in which the fits agree cancel exactly.
-    shared = {key: plain.solution.details[key] for key in {"state"} & plain.solution.details.keys()}
-    equation = other.solver.evaluate(
-        panel, plain.solution.coef, replace(other.solution, details=other.solution.details | shared)
-    )
-    first, second = (influences("robust", panel, each, plain.leverage) for each in (plain.solution.equation, equation))
+    state = other.solution.state.with_dispersion_of(plain.solution.state)
+    equation = other.solver.evaluate(panel, plain.solution.coef, replace(other.solution, state=state))
+    first, second = Robust().influences(plain), Robust().influences(plain.with_equation(equation))
     gaps = first - second
-    if cov_type in LARGE_SAMPLE:
+    if cov_type.large_sample:
         return _compare(name, null, plain.solution.coef - other.solution.coef, gaps, gram(first), None)
     # Uncentred, as in the paper, the sandwich holds the difference itself and the test is too cautious.
     centred = (gaps - gaps.mean(axis=0)) * np.sqrt(panel.n_subjects / (panel.n_subjects - 1))
@@ -66,21 +63,21 @@ def global_test(fit: Fit, cov_type: str) -> HypothesisTest:
 def _coincide_by_design(fit: Fit) -> bool:
     """Whether least squares gives the same coefficients with the fit's working structure as without."""
     panel, solution = fit.panel, fit.solution
-    if np.ptp(solution.spread) or not fit.solver.law.is_linear or np.ndim(solution.details.get("size", 1)):
+    if np.ptp(solution.spread) or not fit.solver.law.is_linear or not solution.state.weighs_rows_alike:
         return False
     design = panel.predictor.jacobian(solution.coef)
     # A probe orthogonal to the design stays so after whitening only if the two spans agree.
     probe = np.sin(np.arange(panel.n_rows) ** 2.0)
     probe -= design @ np.linalg.solve(gram(design), probe @ design)
-    whitened, probe = (solution.structure._whiten(panel, values) for values in (design, probe))
+    whitened, probe = (solution.structure.whiten(panel, values) for values in (design, probe))
     return bool(panel.weights is None and np.linalg.norm(probe @ whitened @ inverse_root(gram(whitened))) < 1e-9)
 
 
-def piecewise_test(fit: Fit, pieces: list[Array], cov_type: str) -> HypothesisTest:
+def piecewise_test(fit: Fit, pieces: list[Array], cov_type: CovarianceType) -> HypothesisTest:
     """``pieces`` are masks of rows. Each is fitted under independence and compared with the first."""
     panel, size = fit.panel, len(fit.solution.coef)
     coefs, parts, df = [], [], np.inf
-    sandwich = "robust" if cov_type in LARGE_SAMPLE else "kauermann_carroll"
+    sandwich = Robust() if cov_type.large_sample else KauermannCarroll()
     for number, mask in enumerate(pieces, 1):
         rows, subjects = panel.take_rows(mask), np.unique(panel.subject[mask])
         if rows.n_rows <= size or orthogonal_basis(rows.predictor.jacobian(fit.solution.coef))[1]:
@@ -89,7 +86,7 @@ def piecewise_test(fit: Fit, pieces: list[Array], cov_type: str) -> HypothesisTe
             )
         piece = Fit.solved(fit.solver.independent(), rows, f"fit to piece {number}")
         influence = np.zeros((panel.n_subjects, size))
-        influence[subjects] = influences(sandwich, rows, piece.solution.equation, piece.leverage)
+        influence[subjects] = sandwich.influences(piece)
         coefs.append(piece.solution.coef)
         parts.append(influence)
         df = min(df, piece.leverage.df_joint(np.eye(size)))
@@ -99,11 +96,11 @@ def piecewise_test(fit: Fit, pieces: list[Array], cov_type: str) -> HypothesisTe
         np.concatenate([coef - coefs[0] for coef in coefs[1:]]),
         np.column_stack([part - parts[0] for part in parts[1:]]),
         linalg.block_diag(*(gram(part) + gram(parts[0]) for part in parts[1:])),
-        None if cov_type in LARGE_SAMPLE else df,
+        None if cov_type.large_sample else df,
     )
 
 
-def link_test(fit: Fit, alternative: Any, cov_type: str) -> HypothesisTest:
+def link_test(fit: Fit, alternative: Link | None, cov_type: CovarianceType) -> HypothesisTest:
     """Add the constructed variable, refit, and test its coefficient."""
     panel, coef, link = fit.panel, fit.solution.coef, fit.solver.law.family.link
     against = "a curved departure" if alternative is None else f"the {type(alternative).__name__} link"
@@ -120,10 +117,10 @@ def link_test(fit: Fit, alternative: Any, cov_type: str) -> HypothesisTest:
                 f"Some fitted means are outside the domain of {against}. Call link_test() with no alternative."
             )
         # The design spans the fitted link, so only the offset's share of it needs subtracting.
-        if panel.predictor.offset is not None or type(panel.predictor) is not Predictor:
+        if panel.predictor.offset is not None or not panel.predictor.is_linear:
             constructed = constructed - predictor
     # The covariates are kept as given where they can be, since leverage weights look at their columns.
-    whole = type(panel.predictor) is Predictor and len(coef) == len(panel.predictor.origin)
+    whole = panel.predictor.is_linear and len(coef) == len(panel.predictor.origin)
     columns = np.column_stack([panel.predictor.exog if whole else design, constructed])
     basis, collinear = orthogonal_basis(columns)
     if collinear or np.abs(basis[-1, -1]) * np.sqrt(np.mean(constructed**2)) > 1e9:
@@ -133,4 +130,4 @@ def link_test(fit: Fit, alternative: Any, cov_type: str) -> HypothesisTest:
     wider = replace(panel, predictor=Predictor(columns, offset, np.zeros(len(basis)), basis))
     refit = Fit.solved(fit.solver, wider, "fit with the constructed variable")
     contrast = basis[-1:] / np.abs(basis[-1]).max()
-    return wald(name, null, contrast @ refit.solution.coef, contrast, refit.covariance(refit.sandwich_for(cov_type)))
+    return wald(name, null, contrast @ refit.solution.coef, contrast, cov_type.without_refits(refit).covariance(refit))

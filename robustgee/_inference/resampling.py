@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustgee._data.panel import Panel
-from robustgee._inference.covariance import Covariance
+from robustgee._estimators.solution import Solver
 from robustgee._inference.fit import Fit
-from robustgee._messages import FitError
-from robustgee._numerics.linalg import gram
-from robustgee._solvers.solution import Solver
+from robustgee._messages import whole_number
 from robustgee._typing import Array
+from robustgee.exceptions import FitError
 
 _ROWS_PER_TASK = 20_000
 _BAR_DELAY = 2  # seconds
@@ -24,23 +23,22 @@ class Resampling:
     n_jobs: int = 1
     progress: bool = True
 
+    @classmethod
+    def of(cls, n_boot: int, seed: int, n_jobs: int, progress: bool) -> "Resampling":
+        if n_jobs == 0:
+            raise ValueError("n_jobs must be a number of workers, or -1 for one per core.")
+        n_jobs = whole_number("n_jobs", n_jobs, -1000)
+        return cls(whole_number("n_boot", n_boot, 2), whole_number("seed", seed, 0), n_jobs, progress)
+
 
 def deletions(fit: Fit, options: Resampling) -> Array:
     """(K, r): the coefficients without each subject in turn, exactly as a new fit would find them."""
     return _replicate(fit, fit.panel.n_subjects, None, options, "Leaving out subjects")
 
 
-def resampled_covariance(fit: Fit, name: str, options: Resampling) -> tuple[Covariance, int, int]:
-    """The covariance, the number of replicates, and how many of them failed."""
-    if name == "jackknife":
-        coefs = deletions(fit, options)
-    else:
-        coefs = _replicate(fit, options.n_boot, fit.solution.coef, options, "Bootstrap")
-    good = coefs[np.isfinite(coefs).all(axis=1)]
-    if len(good) < max(len(coefs) / 2, 2):
-        raise FitError(f"{len(coefs) - len(good)} of {len(coefs)} {name} replicates failed. Use the default cov_type.")
-    factor = (len(coefs) - 1) / len(good) if name == "jackknife" else 1 / (len(good) - 1)
-    return (Covariance(name, factor * gram(good - good.mean(axis=0)), fit.leverage), len(coefs), len(coefs) - len(good))
+def bootstrap(fit: Fit, options: Resampling) -> Array:
+    """(n_boot, r): the coefficients of each sample of subjects."""
+    return _replicate(fit, options.n_boot, fit.solution.coef, options, "Bootstrap")
 
 
 def _replicate(fit: Fit, count: int, start: Array | None, options: Resampling, title: str) -> Array:

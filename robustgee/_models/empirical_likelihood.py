@@ -1,23 +1,18 @@
 """EmpiricalLikelihoodGEE: the mean and the visit covariance together."""
 
-from typing import Any
-
-from robustgee._inference.fit import Fit
-from robustgee._models.base import check_refine
-from robustgee._models.visit_matrix import VisitMatrixModel
+from robustgee._data.reading import PerRow
+from robustgee._estimators.el.specification import LikelihoodSpecification
+from robustgee._families.choice import FamilyLike
+from robustgee._messages import checks_keywords
+from robustgee._models.base import RobustModel
+from robustgee._pickling import pickled_as
 from robustgee._results.special import EmpiricalLikelihoodResults
-from robustgee._solvers.empirical_likelihood import LikelihoodSolver
-from robustgee._solvers.solution import Solution, Solver
-from robustgee._solvers.two_stage import TwoStageSolver
-from robustgee._solvers.visit_matrix import is_skewed
-
-_SKEWED = (
-    "The residuals are skewed, which biases el_gee's intercept and trends in time and makes their p-values too "
-    "small. Differences between arms are unaffected. Transform the response, or use robust_gee."
-)
+from robustgee._typing import Missing, Values
+from robustgee.cov_struct._resolve import StructureLike
 
 
-class EmpiricalLikelihoodGEE(VisitMatrixModel):
+@pickled_as("EmpiricalLikelihoodGEE")
+class EmpiricalLikelihoodGEE(RobustModel[EmpiricalLikelihoodResults]):
     """Fan and Xu's efficient robust estimator of a linear mean and its visit covariance.
 
     It needs a few common visits, which subjects may miss, and over twice as many subjects at each visit
@@ -25,46 +20,37 @@ class EmpiricalLikelihoodGEE(VisitMatrixModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, missing, offset, weights
-        As in :class:`RobustGEE`. The family is Gaussian, and the covariance is estimated in full.
-    refine : bool
-        True iterates the mean, weights and covariance together. False is the paper's two-stage
-        estimator, which is less efficient.
+    endog, exog, groups : array_like
+        The response, the design matrix and each row's subject. pandas objects are matched by index.
+    time, family, cov_struct, missing, offset, exposure, weights, refine
+        As in :func:`robustgee.formula.api.el_gee`, with arrays in place of column names.
+
+    Examples
+    --------
+    >>> import robustgee as rg
+    >>> data = rg.datasets.load_dental().assign(const=1)
+    >>> model = rg.EmpiricalLikelihoodGEE(data.distance, data[["const", "age"]], data.subject, data.age)
+    >>> model.fit().params.round(1).to_dict()
+    {'const': 17.0, 'age': 0.6}
     """
 
-    __module__ = "robustgee"
-    _title = "Empirical Likelihood GEE"
-    _function = "el_gee"
     _results_class = EmpiricalLikelihoodResults
 
+    @checks_keywords
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        groups: Any,
-        time: Any = None,
-        family: Any = None,
-        cov_struct: Any = None,
-        missing: str = "drop",
-        offset: Any = None,
-        exposure: Any = None,
+        endog: Values,
+        exog: Values,
+        groups: Values,
+        time: Values | None = None,
+        family: FamilyLike | None = None,
+        cov_struct: StructureLike | None = None,
+        missing: Missing = "drop",
+        offset: Values | None = None,
+        exposure: Values | None = None,
         *,
-        weights: Any = None,
+        weights: Values | None = None,
         refine: bool = True,
-        **unknown: Any,
     ) -> None:
-        self._setup(locals())
-
-    def _configure(self, **options: Any) -> None:
-        self._options = {"refine": check_refine(options["refine"])}
-
-    def _solver(self, maxiter: int, dep_updates: int | None, seed: int) -> Solver:
-        self._refuse_dep_updates(dep_updates)
-        return (LikelihoodSolver if self._options["refine"] else TwoStageSolver)(self._law, maxiter, seed)
-
-    def _describe(self, solution: Solution) -> tuple[list[tuple[str, str]], list[str]]:
-        method = "iterated" if self._options["refine"] else "two-stage"
-        return [("Method:", method), ("Norm:", f"exp(-{solution.details['tilt']:.3g} z^2) weights")], []
-
-    def _cautions(self, fit: Fit) -> list[str]:
-        return super()._cautions(fit) + [_SKEWED] * is_skewed(fit.panel, fit.solution)
+        specification = LikelihoodSpecification.of(family, cov_struct, refine)
+        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights), missing)

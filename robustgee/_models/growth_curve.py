@@ -1,19 +1,25 @@
 """RobustGrowthCurve: one weight for each subject's whole curve."""
 
-from typing import Any, Self
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from robustgee._messages import proportion
-from robustgee._models.visit_matrix import VisitMatrixModel
+from robustgee._data.reading import PerRow
+from robustgee._estimators.growth.specification import GrowthSpecification
+from robustgee._families.choice import FamilyLike
+from robustgee._messages import checks_keywords
+from robustgee._models.base import RobustModel
+from robustgee._pickling import pickled_as
 from robustgee._results.special import GrowthCurveResults
-from robustgee._solvers.growth_curve import GrowthCurveSolver
-from robustgee._solvers.solution import Solution
-from robustgee._typing import Array
+from robustgee._statsmodels.model import study_of, with_study
+from robustgee._typing import Missing, Values
+from robustgee.cov_struct._resolve import StructureLike
 
 
-class RobustGrowthCurve(VisitMatrixModel):
+@pickled_as("RobustGrowthCurve")
+class RobustGrowthCurve(RobustModel[GrowthCurveResults]):
     """Satoh, Yanagihara and Kamo's growth curve model, which down-weights whole subjects.
 
     It needs a few common visits, which subjects may miss, and over twice as many subjects at each visit
@@ -21,37 +27,43 @@ class RobustGrowthCurve(VisitMatrixModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, missing, offset, weights
-        As in :class:`RobustGEE`. The family is Gaussian, and the covariance is estimated in full.
-    alpha : float
-        The tail of the fitted distribution of distances in which a subject has no weight.
+    endog, exog, groups : array_like
+        The response, the design matrix and each row's subject. pandas objects are matched by index.
+    time, family, cov_struct, missing, offset, exposure, weights, alpha
+        As in :func:`robustgee.formula.api.growth_curve`, with arrays in place of column names.
+
+    Examples
+    --------
+    >>> import robustgee as rg
+    >>> data = rg.datasets.load_dental().assign(const=1)
+    >>> model = rg.RobustGrowthCurve(data.distance, data[["const", "age"]], data.subject, data.age)
+    >>> model.fit().params.round(1).to_dict()
+    {'const': 17.8, 'age': 0.5}
     """
 
-    __module__ = "robustgee"
-    _title = "Robust Growth Curve"
-    _function = "growth_curve"
     _results_class = GrowthCurveResults
 
+    @checks_keywords
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        groups: Any,
-        time: Any = None,
-        family: Any = None,
-        cov_struct: Any = None,
-        missing: str = "drop",
-        offset: Any = None,
-        exposure: Any = None,
+        endog: Values,
+        exog: Values,
+        groups: Values,
+        time: Values | None = None,
+        family: FamilyLike | None = None,
+        cov_struct: StructureLike | None = None,
+        missing: Missing = "drop",
+        offset: Values | None = None,
+        exposure: Values | None = None,
         *,
-        weights: Any = None,
+        weights: Values | None = None,
         alpha: float = 0.01,
-        **unknown: Any,
     ) -> None:
-        self._setup(locals())
+        specification = GrowthSpecification.of(family, cov_struct, alpha)
+        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights), missing)
 
     @classmethod
-    def from_matrices(cls, Y: Any, A: Any, X: Any, alpha: float = 0.01) -> Self:
+    def from_matrices(cls, Y: Values, A: Values, X: Values, alpha: float = 0.01) -> Self:
         """The model ``Y = A Theta X + E``, in the paper's notation.
 
         ``Y`` is subjects by visits, with NaN at missed visits. ``A`` is subjects by k between-subject
@@ -74,27 +86,8 @@ class RobustGrowthCurve(VisitMatrixModel):
         groups = pd.Series((labels if labels.is_unique else pd.RangeIndex(n_subjects)).repeat(n_visits), name="subject")
         time = pd.Categorical.from_codes(np.tile(np.arange(n_visits), n_subjects), responses.columns, ordered=True)
         model = cls(pd.Series(responses.to_numpy().ravel(), name="Y"), exog, groups, time, alpha=alpha)
-        model._options["within"] = within.to_numpy(float, copy=True)
-        return model
-
-    @property
-    def _within(self) -> Array | None:
-        return self._options["within"]
-
-    def _configure(self, **options: Any) -> None:
-        self._options = {"alpha": proportion("alpha", options["alpha"]), "within": options.get("within")}
-
-    def _solver(self, maxiter: int, dep_updates: int | None, seed: int) -> GrowthCurveSolver:
-        self._refuse_dep_updates(dep_updates)
-        return GrowthCurveSolver(self._law, self._options["alpha"], maxiter, seed)
-
-    def _describe(self, solution: Solution) -> tuple[list[tuple[str, str]], list[str]]:
-        details = solution.details
-        rejected = int((details["subject_weights"] == 0).sum())
-        note = (
-            f"Squared distances: a gamma law with {details['df']:.3f} degrees of freedom puts the cut-off at "
-            f"{details['cutoff']:.3f}. Subjects beyond it, with no weight: {rejected}."
+        specification = GrowthSpecification.of(None, None, alpha)
+        return with_study(
+            model,
+            replace(study_of(model), specification=replace(specification, within=within.to_numpy(float, copy=True))),
         )
-        if rejected > 0.2 * len(details["subject_weights"]):
-            note += " With so many rejected, p-values err on the large side; el_gee keeps those subjects' other rows."
-        return [("Norm:", f"subject biweight (alpha={self._options['alpha']:g})")], [note]

@@ -7,6 +7,15 @@ from robustgee._numerics.scales import median, typical_deviation
 from robustgee._typing import Array
 
 _SAMPLE = 4000
+# The share of rows in the minimum covariance determinant estimate, and the tail that its reweighting leaves out
+# (Rousseeuw and Van Driessen, 1999).
+_CORE, _REWEIGHTING_TAIL = 0.75, 0.025
+# Rows in this tail of chi-square are down-weighted (Fan and Xu, equation 6).
+_LEVERAGE_TAIL = 0.05
+# A value that takes this share of the rows could fill over half of the core.
+_MOST_TIED = 0.4
+# Keeps distances finite when the core lies on a plane, as t and t**2 do at few visits.
+_RIDGE = 1e-3
 
 
 def continuous_columns(exog: Array) -> Array:
@@ -16,7 +25,7 @@ def continuous_columns(exog: Array) -> Array:
     with a dummy) would make the scatter of the central half singular or nearly so.
     """
     ordered = np.sort(exog, axis=0)
-    run = max(int(0.4 * len(exog)), 2)
+    run = max(int(_MOST_TIED * len(exog)), 2)
     return ~(ordered[run - 1 :] == ordered[: len(exog) - run + 1]).any(axis=0)
 
 
@@ -24,7 +33,7 @@ def leverage_weights(columns: Array) -> Array:
     """``min(1, b / d2)``: d2 is the squared robust distance, b the 0.95 quantile of its chi-square."""
     if columns.shape[1] == 0:
         return np.ones(len(columns))
-    limit = special.chdtri(columns.shape[1], 0.05)
+    limit = special.chdtri(columns.shape[1], _LEVERAGE_TAIL)
     return limit / np.maximum(robust_distances(columns), limit)
 
 
@@ -42,14 +51,14 @@ def robust_distances(columns: Array) -> Array:
     starts = ((sample**2).sum(axis=1), _distances(sample, np.tanh(sample))[0])
     core = min((_concentrate(sample, start) for start in starts), key=lambda found: found[1])[0]
     distances = _calibrate(_distances(standard, sample[core])[0], columns.shape[1])
-    inliers = distances <= special.chdtri(columns.shape[1], 0.025)
+    inliers = distances <= special.chdtri(columns.shape[1], _REWEIGHTING_TAIL)
     return _calibrate(_distances(standard, standard[inliers])[0], columns.shape[1])
 
 
 def _concentrate(points: Array, distances: Array) -> tuple[Array, float]:
     best = np.inf
     for _ in range(50):
-        core = distances <= np.quantile(distances, 0.75) * (1 + 1e-9)
+        core = distances <= np.quantile(distances, _CORE) * (1 + 1e-9)
         distances, log_det = _distances(points, points[core])
         if log_det > best - 1e-9:
             break
@@ -58,8 +67,7 @@ def _concentrate(points: Array, distances: Array) -> tuple[Array, float]:
 
 
 def _distances(points: Array, core: Array) -> tuple[Array, float]:
-    # The ridge keeps distances finite when the core lies on a plane, as t and t**2 do at few visits.
-    scatter = np.atleast_2d(np.cov(core, rowvar=False)) + 1e-3 * np.eye(points.shape[1])
+    scatter = np.atleast_2d(np.cov(core, rowvar=False)) + _RIDGE * np.eye(points.shape[1])
     root = np.linalg.cholesky(scatter)
     whitened = (points - core.mean(axis=0)) @ np.linalg.inv(root).T
     return (whitened**2).sum(axis=1), float(np.log(root.diagonal()).sum())

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustgee._messages import FitError
 from robustgee._typing import Array
+from robustgee.exceptions import FitError
 
 TOLERANCE = 1e-9
 _MEMORY = 5

@@ -1,12 +1,21 @@
 """Fits side by side."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+
+from robustgee._analysis.analysis import Analysis
+from robustgee._estimators.m.solver import MSolver
+from robustgee._inference.cov_types import default_type
+from robustgee._inference.fit import Fit
+from robustgee._inference.reference import ratio, two_sided
+from robustgee._statsmodels.results import analysis_of
+from robustgee._typing import Values
+from robustgee.cov_struct import Unstructured
+from robustgee.norms import LeastSquares
 
 
-def compare(*results: Any, names: list[str] | None = None) -> pd.DataFrame:
+def compare(*results: LikelihoodModelResults, names: list[str] | None = None) -> pd.DataFrame:
     """Set fits side by side, to see whether robustness mattered.
 
     Parameters
@@ -26,24 +35,32 @@ def compare(*results: Any, names: list[str] | None = None) -> pd.DataFrame:
     if not results or not all(hasattr(result, "bse") and hasattr(result, "model") for result in results):
         raise TypeError("compare takes fitted results, as in compare(classical.fit(), robust.fit()).")
     headings = [type(result.model).__name__ for result in results]
+    tables = [_table(result.model.data.param_names, result.params, result.bse, result.pvalues) for result in results]
     if len(results) == 1:
-        if not hasattr(results[0].model, "_classical"):
+        if (analysis := analysis_of(results[0])) is None:
             raise TypeError("compare needs two fits, or one from robustgee.")
-        results, headings = (results[0].model._classical(results[0]._fit.panel), *results), ["Classical", *headings]
+        tables, headings = [_classical(analysis), *tables], ["Classical", *headings]
     headings = list(
         names or (f"{name} {i + 1}" if headings.count(name) > 1 else name for i, name in enumerate(headings))
     )
-    if len(set(headings)) != len(results):
-        raise ValueError(f"names must be {len(results)} different headings.")
-    tables: list[pd.DataFrame] = []
-    for result in results:
-        columns = {"coef": result.params, "std err": result.bse, "pvalue": result.pvalues}
-        table = pd.DataFrame(
-            {name: np.asarray(values) for name, values in columns.items()}, result.model.data.param_names
-        )
-        if tables:
-            table["shift"] = (table["coef"] - tables[0]["coef"].reindex(table.index)) / table["std err"].where(
-                table["std err"] > 0
-            )
-        tables.append(table)
+    if len(set(headings)) != len(tables):
+        raise ValueError(f"names must be {len(tables)} different headings.")
+    for table in tables[1:]:
+        table["shift"] = ratio(table["coef"] - tables[0]["coef"].reindex(table.index), table["std err"])
     return pd.concat(tables, axis=1, keys=headings)
+
+
+def _table(names: list[str], params: Values, errors: Values, pvalues: Values) -> pd.DataFrame:
+    columns = {"coef": params, "std err": errors, "pvalue": pvalues}
+    return pd.DataFrame({name: np.asarray(values) for name, values in columns.items()}, names)
+
+
+def _classical(analysis: Analysis) -> pd.DataFrame:
+    """Least squares with the same rows, family and working structure."""
+    study, structure, scale_by = analysis.study, analysis.study.specification.structure, None
+    if structure.is_full_matrix:
+        structure, scale_by = Unstructured(method="pairwise"), "visit" if study.law.constant_spread else None
+    fit = Fit.solved(MSolver(LeastSquares(), study.law, structure, scale_by), analysis.fit.panel, "classical fit")
+    covariance, predictor = default_type(fit).covariance(fit), fit.panel.predictor
+    params, errors = predictor.params(fit.solution.coef), covariance.errors(predictor.basis)
+    return _table(study.names, params, errors, two_sided(ratio(params, errors), covariance.df_each(predictor.basis)))

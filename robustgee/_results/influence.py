@@ -2,9 +2,26 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
+from scipy import special
+
+from robustgee._analysis.analysis import Analysis
+from robustgee._inference.cov_types import BiasReduced
+from robustgee._inference.reference import ratio
+from robustgee._inference.resampling import Resampling, deletions
+from robustgee._messages import choose, warn
+from robustgee._pickling import pickled_as
+
+# Refitting without each subject takes a second or two up to these sizes.
+_EXACT_SUBJECTS, _EXACT_ROWS = 100, 2000
+# The usual cut-off of 4 / n for Cook's distance, with subjects for rows.
+_COOK = 4
+# Standardised residuals beyond this are outlying, as 5% of normal ones are.
+_OUTLYING = 2
 
 
+@pickled_as("Influence")
 @dataclass(frozen=True, repr=False, eq=False)
 class Influence:
     """What leaving out each subject would change, and which rows stand out.
@@ -28,8 +45,6 @@ class Influence:
         By row: leverage, and the residual over its estimated standard deviation.
     """
 
-    __module__ = "robustgee"
-
     method: str
     dfbeta: pd.DataFrame
     dfbetas: pd.DataFrame
@@ -48,7 +63,7 @@ class Influence:
     @property
     def outlying(self) -> pd.Series:
         """By row: whether the standardised residual passes 2, as 5% of normal ones do."""
-        return (self.resid_standardized.abs() > 2).rename("outlying")
+        return (self.resid_standardized.abs() > _OUTLYING).rename("outlying")
 
     def summary_frame(self) -> pd.DataFrame:
         """One row per subject."""
@@ -62,3 +77,33 @@ class Influence:
             f"Influence ({self.method}): {self.flagged.sum()} of {len(self.wdbeta)} subjects have WDBETA above "
             f"{self.cutoff:.3g}. The largest:\n{largest}"
         )
+
+
+def influence(analysis: Analysis, method: str, resampling: Resampling) -> Influence:
+    fit, study, method = analysis.fit, analysis.study, choose("method", method, ("auto", "exact", "one_step"))
+    panel, size = fit.panel, len(fit.solution.coef)
+    if method == "auto":
+        method = "exact" if panel.n_subjects <= _EXACT_SUBJECTS and panel.n_rows <= _EXACT_ROWS else "one_step"
+    if method == "exact":
+        changes = fit.solution.coef - deletions(fit, resampling)
+    else:
+        changes = BiasReduced().influences(fit)
+        changes[[subject for subject, _ in fit.leverage.saturated()]] = np.nan
+    if failed := int(np.isnan(changes).any(axis=1).sum()):
+        warn(
+            f"The model cannot be fitted without {failed} of the subjects. Their influence is NaN, "
+            "and may be the largest."
+        )
+    wdbeta = ((changes @ np.linalg.pinv(analysis.covariance.matrix, hermitian=True)) * changes).sum(axis=1)
+    dfbeta = pd.DataFrame(changes @ analysis.estimates.basis.T, study.dataset.subject_labels, study.names)
+    return Influence(
+        method,
+        dfbeta,
+        dfbeta * ratio(np.ones(len(study.names)), analysis.bse),
+        study.subject_series(wdbeta, "wdbeta"),
+        study.subject_series(special.fdtrc(size, max(panel.n_rows - size - 1, 1), wdbeta), "pvalue"),
+        _COOK * size / panel.n_subjects,
+        study.subject_series(fit.leverage.by_subject, "leverage"),
+        study.row_series(fit.leverage.by_row, "leverage"),
+        study.row_series(fit.standardized_residuals, "resid_standardized"),
+    )

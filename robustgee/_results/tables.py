@@ -1,224 +1,45 @@
-"""Tables and summaries that keep the caller's labels as text in HTML, LaTeX and CSV."""
+"""The summary of a fit."""
 
-import csv
-import html
-import io
-import re
-import textwrap
 from collections.abc import Sequence
-from typing import Any
+from itertools import zip_longest
 
-import numpy as np
 import pandas as pd
-from scipy import special
-from statsmodels.iolib import summary, summary2
-from statsmodels.iolib.table import SimpleTable
 
-from robustgee._messages import proportion
-from robustgee._typing import Array
+from robustgee._analysis.analysis import Analysis
+from robustgee._inference.reference import estimates_frame
+from robustgee._statsmodels.summary import FrameSummary, Summary, Table, estimates_table
 
-_WIDTH = 86
-_LATEX = {mark: "\\" + mark for mark in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
+# Pickles from version 0.1 look for FrameSummary, Summary and Table in this module.
 
 
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(mark, mark) for mark in text)
+def coefficients(analysis: Analysis, alpha: float, names: Sequence[str] | None = None) -> pd.DataFrame:
+    if names is not None and len(names) != len(analysis.df):
+        raise ValueError(f"xname must have {len(analysis.df)} names.")
+    names = analysis.study.names if names is None else names
+    return estimates_frame(names, analysis.estimates.params, analysis.bse, analysis.df, alpha)
 
 
-def _csv(rows: Sequence[Sequence[str]]) -> str:
-    def inert(cell: str) -> str:
-        is_number = re.fullmatch(r"-?(\d+\.?\d*(e[-+]\d+)?|inf)", cell)
-        return "'" + cell if not is_number and re.match(r"\s*[-=+@]|[\t\r]", cell) else cell
-
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([inert(cell) for cell in row] for row in rows)
-    return buffer.getvalue().rstrip("\n")
-
-
-def number(value: float, decimals: int = 3) -> str:
-    """Fixed decimals where they show two digits or more, and four significant digits otherwise."""
-    return f"{value:.{decimals}f}" if value == 0 or 10 ** (1 - decimals) <= abs(value) < 1e6 else f"{value:.4g}"
-
-
-class Table(SimpleTable):
-    """Rows of text. ``labels`` lists the columns that hold names, not values."""
-
-    def __init__(
-        self, rows: Sequence[Sequence[str]], header: bool, labels: Sequence[int] = (0,), title: str = ""
-    ) -> None:
-        super().__init__([list(row) for row in rows], title=title)
-        self._rows, self._header, self._labels = [list(row) for row in rows], header, labels
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._rows, self._header, self._labels, self.title)
-
-    def natural_width(self) -> int:
-        return sum(self._widths()) + 2 * (len(self._rows[0]) - 1)
-
-    def _widths(self) -> list[int]:
-        return [max(map(len, column)) for column in zip(*self._rows, strict=True)]
-
-    def as_text(self, width: int = 0, **_: Any) -> str:
-        width = max(width, self.natural_width())
-        widths = self._widths()
-        values = [column for column in range(len(widths)) if column not in self._labels]
-        for extra in range(width - self.natural_width()):
-            widths[values[extra % len(values)]] += 1
-        lines = [
-            "  ".join(
-                cell.ljust(size) if column in self._labels else cell.rjust(size)
-                for column, (cell, size) in enumerate(zip(row, widths, strict=True))
-            ).rstrip()
-            for row in self._rows
-        ]
-        if self._header:
-            lines.insert(1, "-" * width)
-        return "\n".join([self.title.center(width).rstrip()] * bool(self.title) + ["=" * width, *lines, "=" * width])
-
-    def as_html(self, **_: Any) -> str:
-        lines = ['<table class="simpletable">'] + [f"<caption>{html.escape(self.title)}</caption>"] * bool(self.title)
-        for position, row in enumerate(self._rows):
-            tags = (
-                "th" if column in self._labels or (self._header and not position) else "td"
-                for column in range(len(row))
-            )
-            lines.append(
-                "<tr>" + "".join(f"<{tag}>{_html(cell)}</{tag}>" for tag, cell in zip(tags, row, strict=True)) + "</tr>"
-            )
-        return "\n".join([*lines, "</table>"])
-
-    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        columns = "".join("l" if column in self._labels else "r" for column in range(len(self._rows[0])))
-        lines = [" & ".join(map(_latex, row)) + r" \\" for row in self._rows]
-        if self._header:
-            lines.insert(1, r"\midrule")
-        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *lines, r"\bottomrule", r"\end{tabular}"]
-        lines = [rf"\textbf{{{_latex(self.title)}}}\par\medskip"] * bool(self.title) + lines
-        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
-
-    def as_csv(self, **_: Any) -> str:
-        return _csv([[self.title]] * bool(self.title) + self._rows)
-
-
-def _html(text: str) -> str:
-    # A notebook would typeset text between two dollar signs.
-    return html.escape(text).replace("$", "<span>$</span>")
-
-
-class Summary(summary.Summary):
-    """Tables, then notes."""
-
-    def __init__(self, tables: list[Table], notes: Sequence[str] = ()) -> None:
-        super().__init__()
-        self.tables = tables
-        self.extra_txt = "\n".join(notes) or None
-
-    @property
-    def _notes(self) -> list[str]:
-        return self.extra_txt.split("\n") if self.extra_txt else []
-
-    def as_text(self) -> str:
-        width = max(_WIDTH, *(table.natural_width() for table in self.tables))
-        rule = "=" * width
-        text = "\n".join(table.as_text(width) for table in self.tables).replace(f"{rule}\n{rule}", rule)
-        return "\n".join(
-            [
-                text,
-                *(textwrap.fill(note, width, subsequent_indent="  ", break_on_hyphens=False) for note in self._notes),
-            ]
-        )
-
-    def as_html(self) -> str:
-        return "\n".join(
-            [*(table.as_html() for table in self.tables), *(f"<p>{_html(note)}</p>" for note in self._notes)]
-        )
-
-    def as_latex(self) -> str:
-        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *map(_latex, self._notes)])
-
-    def as_csv(self) -> str:
-        return (
-            "\n".join([*(table.as_csv() for table in self.tables), _csv([[note] for note in self._notes])]).rstrip()
-            + "\n"
-        )
-
-
-class FrameSummary(summary2.Summary):
-    """The same report, with its tables as DataFrames as ``summary2`` has them."""
-
-    def __init__(self, report: Summary, frames: list[pd.DataFrame]) -> None:
-        super().__init__()
-        self.tables, self.title, self.extra_txt = frames, report.tables[0].title, report._notes
-        self._report = report
-
-    def _current(self) -> Summary:
-        return Summary(self._report.tables, self.extra_txt)
-
-    def as_text(self) -> str:
-        return self._current().as_text()
-
-    def as_html(self) -> str:
-        return self._current().as_html()
-
-    def as_latex(self, label: str = "") -> str:
-        return self._current().as_latex() + (f"\n\\label{{{label}}}" if label else "")
-
-
-def critical_value(df: Array, alpha: float) -> Array:
-    tail = proportion("alpha", alpha) / 2
-    return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(np.minimum(df, 1e12), tail))
-
-
-def two_sided(statistic: Array, df: Array) -> Array:
-    size = -np.abs(statistic)
-    return 2 * np.where(np.isinf(df), special.ndtr(size), special.stdtr(np.minimum(df, 1e12), size))
-
-
-def ratio(effect: Array, error: Array) -> Array:
-    """NaN for an effect that a restriction fixes."""
-    return effect / np.where(error > 0, error, np.nan)
-
-
-def estimates_frame(
-    names: Sequence[str], effect: Array, error: Array, df: Array, alpha: float, null: Array | float = 0.0
-) -> pd.DataFrame:
-    """The coefficient table, under statsmodels' headings. ``df`` is last, and absent for the normal."""
-    letter, statistic, reach = (
-        "z" if np.isinf(df).all() else "t",
-        ratio(effect - null, error),
-        critical_value(df, alpha) * error,
+def summary(
+    analysis: Analysis,
+    model: str,
+    frame: pd.DataFrame,
+    yname: str | None,
+    title: str | None,
+    float_format: str | None = None,
+) -> Summary:
+    report, covariance, cov_type = analysis.report, analysis.covariance, analysis.cov_type
+    (heading, response), *others = report.left
+    left = [(heading, yname or response), ("Model:", model), *others, ("Covariance type:", cov_type.name)]
+    rows = [[*first, *second] for first, second in zip_longest(left, report.right, fillvalue=("", ""))]
+    header = Table(rows, header=False, labels=(0, 2), title=title or f"{report.title} Regression Results")
+    replicates = f" ({covariance.n_replicates} replicates, {covariance.n_failed} failed)" * bool(
+        covariance.n_replicates
     )
-    columns = {
-        "coef": effect,
-        "std err": error,
-        letter: statistic,
-        f"P>|{letter}|": two_sided(statistic, df),
-        f"[{alpha / 2:g}": effect - reach,
-        f"{1 - alpha / 2:g}]": effect + reach,
-    }
-    return pd.DataFrame(columns | ({"df": df} if letter == "t" else {}), index=list(names))
+    inference = f"Covariance: {cov_type.description}{replicates}. Reference: {cov_type.reference(covariance)}."
+    warnings = [f"Warning: {message}" for message in report.cautions]
+    return Summary([header, estimates_table(frame, float_format=float_format)], [*warnings, *report.notes, inference])
 
 
-def estimates_table(frame: pd.DataFrame, title: str = "", float_format: str | None = None) -> Table:
-    def cell(position: int, value: float) -> str:
-        if float_format:
-            return float_format % value
-        if position in (2, 3, 6):
-            return f"{value:.1f}" if position == 6 else f"{value:.3f}" if abs(value) < 1e6 else f"{value:.4g}"
-        return number(value, 4 if position == 0 else 3)
-
-    rows = [
-        [str(name), *(cell(*entry) for entry in enumerate(row))]
-        for name, row in zip(frame.index, frame.to_numpy(), strict=True)
-    ]
-    return Table([["", *frame.columns], *rows], header=True, title=title)
+def with_frames(report: Summary, frame: pd.DataFrame) -> FrameSummary:
+    renamed = frame.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
+    return FrameSummary(report, [pd.DataFrame(report.tables[0].data), renamed])

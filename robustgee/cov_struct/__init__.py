@@ -1,19 +1,18 @@
 """Working structures: the assumed dependence among one subject's rows."""
 
-from robustgee.cov_struct._base import Exchangeable, Independence, WorkingStructure
+from robustgee._data.layout import Layout
+from robustgee.cov_struct._base import WorkingStructure
 from robustgee.cov_struct._full import Cholesky, Unstructured
 from robustgee.cov_struct._serial import Autoregressive, Stationary
+from robustgee.cov_struct._simple import Exchangeable, Independence
 
 __all__ = [
     "Autoregressive",
     "Cholesky",
     "Exchangeable",
     "Independence",
+    "Layout",
     "Stationary",
     "Unstructured",
     "WorkingStructure",
 ]
-
-# Pickles name the public path, so the private files can move.
-for _name in __all__:
-    globals()[_name].__module__ = __name__

@@ -1,14 +1,15 @@
-"""The interface of a working structure, and the two that ignore time."""
+"""The interface of a working structure."""
 
 import copy
 from abc import ABC, abstractmethod
-from typing import Any, NoReturn, Self
+from collections.abc import Iterator
+from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 from statsmodels.genmod.cov_struct import CovStruct
 
-from robustgee._data.panel import Panel
-from robustgee._numerics.linalg import by_row
+from robustgee._data.layout import Layout
+from robustgee._numerics.fixed_point import OutOfRange
 from robustgee._typing import Array
 
 #: The largest correlation that any structure reports or uses.
@@ -20,50 +21,84 @@ class WorkingStructure(CovStruct, ABC):
 
     A structure is never changed by a fit: the results hold a fitted copy as ``cov_struct``. A value
     given as ``dep_params`` is held fixed by ``fit(dep_updates=0)``, and otherwise re-estimated.
+
+    A new structure defines :meth:`estimate`, :meth:`working_matrix` and :meth:`summary`. The other
+    members have defaults that follow from those.
     """
 
-    _orders_visits = False
-    _is_full_matrix = False
+    #: Whether the matrix follows time, so that a subject cannot have two rows at one time.
+    orders_visits: ClassVar[bool] = True
+    #: Whether it has a free entry for each pair of visits. Default errors then allow for their estimation.
+    is_full_matrix: ClassVar[bool] = False
+    #: Whether it correlates any rows at all.
+    correlates: ClassVar[bool] = True
 
-    def __init__(self, dep_params: Any = None) -> None:
-        self.dep_params = dep_params
-
-    @abstractmethod
-    def _estimate(self, panel: Panel, scores: Array, residuals: Array) -> Self:
-        """A copy fitted to the rows' robust scores."""
-
-    @abstractmethod
-    def _whiten(self, panel: Panel, values: Array) -> Array:
-        """Multiply each subject's rows of a vector or matrix by ``W``, where ``W'W`` inverts its matrix."""
+    def __init__(self, dep_params: float | Array | None = None) -> None:
+        self.dep_params: Any = dep_params
 
     @abstractmethod
-    def _matrix(self, panel: Panel) -> Array:
-        """The working matrix over all visits of the panel."""
+    def estimate(self, layout: Layout, scores: Array, residuals: Array) -> Self:
+        """A copy, made by :meth:`with_values`, that is fitted to the rows.
+
+        ``scores`` are the bounded residuals, from which a robust estimate is made as a classical one is
+        from residuals; their variance is not 1. ``residuals`` are standardised but not bounded.
+        """
 
     @abstractmethod
-    def _log_det(self, panel: Panel) -> float:
-        """Sum of the log determinants of the subjects' matrices."""
+    def working_matrix(self, layout: Layout, rows: Array) -> Array:
+        """(k, n, n): the positive definite correlation matrix of each set of ``rows``, which is (k, n)."""
 
     @abstractmethod
     def summary(self) -> str:
         """The estimate, in a line."""
 
-    def _check(self, panel: Panel) -> None:
-        """Raise if the data cannot support this structure."""
+    def whiten(self, layout: Layout, values: Array) -> Array:
+        """Multiply each subject's rows of a vector or matrix by ``W``, where ``W'W`` inverts its matrix.
 
-    def _fixed(self, panel: Panel) -> Self:
-        """A copy ready to use with ``dep_params`` as given."""
+        The default factorises each subject's matrix. Override it, and :meth:`log_det`, where a closed form is faster.
+        """
+        result = np.empty(values.shape)
+        for rows, roots in self._roots(layout):
+            result[rows] = np.linalg.solve(roots, np.atleast_3d(values[rows])).reshape(*rows.shape, *values.shape[1:])
+        return result
+
+    def log_det(self, layout: Layout) -> float:
+        """The sum of the log determinants of the subjects' matrices."""
+        return float(sum(2 * np.log(np.einsum("kii->ki", roots)).sum() for _, roots in self._roots(layout)))
+
+    def _roots(self, layout: Layout) -> Iterator[tuple[Array, Array]]:
+        for _, rows in layout.blocks(int(layout.sizes.max()) ** 2):
+            matrices, shape = self.working_matrix(layout, rows), (*rows.shape, rows.shape[1])
+            name = type(self).__name__
+            if np.shape(matrices) != shape:
+                raise ValueError(f"{name}.working_matrix must return shape {shape}, not {np.shape(matrices)}.")
+            try:
+                roots = np.linalg.cholesky(matrices)
+            except np.linalg.LinAlgError:
+                raise OutOfRange(
+                    f"{name}.working_matrix is not positive definite at dep_params={self.dep_params}. "
+                    "Bound the estimate, or use another cov_struct."
+                ) from None
+            yield rows, roots
+
+    def check_layout(self, layout: Layout) -> None:
+        """Raise :class:`robustgee.FitError` if the rows cannot support this structure."""
+
+    def held(self, layout: Layout) -> Self:
+        """The structure to use under ``fit(dep_updates=0)``. Raise if ``dep_params`` does not suit the rows."""
         return self
 
-    def _n_params(self) -> int:
-        return 1
+    def n_params(self) -> int:
+        """How many parameters are estimated, which ``qic`` charges for."""
+        return int(np.size(self.dep_params))
 
-    def _with(self, **fitted: Any) -> Self:
+    def with_values(self, **attributes: object) -> Self:
+        """A copy with these attributes set."""
         other = copy.copy(self)
-        other.__dict__.update(fitted)
+        other.__dict__.update(attributes)
         return other
 
-    def _not_for_statsmodels(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def _not_for_statsmodels(self, *args: object, **kwargs: object) -> NoReturn:
         """Not available: robustgee's structures serve robustgee's models only."""
         raise NotImplementedError(
             "robustgee's working structures serve robustgee's models only. Read the fitted matrix from "
@@ -74,71 +109,3 @@ class WorkingStructure(CovStruct, ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}" + (">" if self.dep_params is None else f": {self.summary()}>")
-
-
-class Independence(WorkingStructure):
-    """No working correlation. Standard errors still allow for any dependence within a subject."""
-
-    def __init__(self) -> None:
-        super().__init__()
-
-    def _estimate(self, panel: Panel, scores: Array, residuals: Array) -> Self:
-        return self
-
-    def _whiten(self, panel: Panel, values: Array) -> Array:
-        return values
-
-    def _matrix(self, panel: Panel) -> Array:
-        return np.eye(panel.grid.n_visits)
-
-    def _log_det(self, panel: Panel) -> float:
-        return 0.0
-
-    def _n_params(self) -> int:
-        return 0
-
-    def summary(self) -> str:
-        return "rows are weighted as if independent"
-
-
-class Exchangeable(WorkingStructure):
-    """One correlation, ``dep_params``, between any two rows of a subject."""
-
-    def _estimate(self, panel: Panel, scores: Array, residuals: Array) -> Self:
-        others = panel.sizes - 1
-        squares = panel.sums(scores * scores)
-        if not others @ squares > 0:
-            return self._with(dep_params=0.0)
-        totals = panel.sums(scores)
-        products = totals @ totals - squares.sum()
-        correlation = products / (others @ panel.sizes) / (squares.sum() / panel.n_rows)
-        # With unequal sizes the moment estimate can pass 1, or make the largest subject's matrix singular
-        # and so hand that subject all the weight. Both bounds are idle when the sizes are equal.
-        highest = min((1 + products / (others @ squares)) / 2, LIMIT)
-        lowest = -(0.49 + 0.5 * others.mean() / others.max()) / others.max()
-        return self._with(dep_params=float(min(max(correlation, lowest), highest)))
-
-    def _fixed(self, panel: Panel) -> Self:
-        lowest = -1 / max(panel.sizes.max() - 1, 1)
-        if not lowest < self.dep_params < 1:
-            raise ValueError(f"An exchangeable correlation must lie between {lowest:.3g} and 1 for these data.")
-        return self
-
-    def _whiten(self, panel: Panel, values: Array) -> Array:
-        # The symmetric root, so that the order of a subject's rows cannot matter.
-        within = 1 - self.dep_params
-        shrink = (1 - np.sqrt(within / (within + panel.sizes * self.dep_params))) / panel.sizes
-        result = panel.expand(by_row(-shrink, panel.sums(values)))
-        result += values
-        result /= np.sqrt(within)
-        return result
-
-    def _matrix(self, panel: Panel) -> Array:
-        return self.dep_params + (1 - self.dep_params) * np.eye(panel.grid.n_visits)
-
-    def _log_det(self, panel: Panel) -> float:
-        others = panel.sizes - 1
-        return float((others * np.log1p(-self.dep_params) + np.log1p(others * self.dep_params)).sum())
-
-    def summary(self) -> str:
-        return f"correlation {self.dep_params:.3f} between any two rows of a subject"

@@ -1,26 +1,32 @@
 """Structures that estimate a whole visit-by-visit matrix."""
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 
-from robustgee._data.panel import Panel
-from robustgee._messages import FitError, choose
+from robustgee._data.layout import Layout
+from robustgee._data.visits import grid_of
+from robustgee._messages import choose
 from robustgee._numerics.fixed_point import OutOfRange, fixed_point
 from robustgee._numerics.linalg import modified_cholesky, to_correlation
+from robustgee._pickling import pickled_as
 from robustgee._typing import Array
 from robustgee.cov_struct._base import LIMIT, WorkingStructure
+from robustgee.exceptions import FitError
 
+#: Beyond this, a matrix for each pattern of missed visits takes too much memory.
 MOST_VISITS = 200
+# Pairwise correlations keep at least this share of the smallest eigenvalue that their largest would have alone.
+_PAIRWISE_MARGIN = 0.25
 REMEDY = "Use robust_gee or rank_gee with cov_struct='ar1' or 'exchangeable', or bin the times into fewer visits."
 
 
-def check_support(panel: Panel, what: str, spare: int = 2) -> None:
+def check_support(layout: Layout, what: str, spare: int = 2) -> None:
     """Raise unless every visit has ``spare`` more subjects than there are visits."""
-    n_visits = panel.grid.n_visits
+    n_visits = grid_of(layout).n_visits
     if n_visits > MOST_VISITS:
         raise FitError(f"{what} takes at most {MOST_VISITS} distinct times, and the data have {n_visits}. {REMEDY}")
-    fewest = int(panel.grid.counts.min())
+    fewest = int(grid_of(layout).counts.min())
     if fewest < n_visits + spare:
         raise FitError(
             f"Too few subjects for {what}: a matrix over {n_visits} visits needs at least {n_visits + spare} "
@@ -40,30 +46,30 @@ def check_definite(covariance: Array) -> None:
 class _FullMatrix(WorkingStructure):
     """``dep_params`` is the matrix itself, over the visits in order of time."""
 
-    _orders_visits = True
-    _is_full_matrix = True
+    is_full_matrix = True
 
-    def _check(self, panel: Panel) -> None:
-        check_support(panel, f"cov_struct={type(self).__name__.lower()!r}")
+    def check_layout(self, layout: Layout) -> None:
+        check_support(layout, f"cov_struct={type(self).__name__.lower()!r}")
 
-    def _fixed(self, panel: Panel) -> Self:
-        matrix, size = np.array(self.dep_params, dtype=float), panel.grid.n_visits
+    def held(self, layout: Layout) -> Self:
+        matrix, size = np.array(self.dep_params, dtype=float), grid_of(layout).n_visits
         if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
             raise ValueError(f"dep_params must be a positive definite {size} by {size} matrix.")
-        return self._with(dep_params=matrix)
+        return self.with_values(dep_params=matrix)
 
-    def _whiten(self, panel: Panel, values: Array) -> Array:
-        grid = panel.grid
+    def whiten(self, layout: Layout, values: Array) -> Array:
+        grid = grid_of(layout)
         return grid.lengthen(grid.patterns.apply(grid.patterns.inverse_roots(self.dep_params), grid.widen(values)))
 
-    def _matrix(self, panel: Panel) -> Array:
-        return self.dep_params
+    def working_matrix(self, layout: Layout, rows: Array) -> Array:
+        columns = grid_of(layout).column[rows]
+        return self.dep_params[columns[:, :, None], columns[:, None, :]]
 
-    def _log_det(self, panel: Panel) -> float:
-        patterns = panel.grid.patterns
+    def log_det(self, layout: Layout) -> float:
+        patterns = grid_of(layout).patterns
         return float(np.linalg.slogdet(patterns.padded(self.dep_params))[1][patterns.code].sum())
 
-    def _n_params(self) -> int:
+    def n_params(self) -> int:
         return len(self.dep_params) * (len(self.dep_params) - 1) // 2
 
     def summary(self) -> str:
@@ -79,6 +85,7 @@ def _shrink(correlation: Array, smallest: float) -> Array:
     return correlation / deficit + (1 - 1 / deficit) * np.eye(len(correlation))
 
 
+@pickled_as("cov_struct.Unstructured")
 class Unstructured(_FullMatrix):
     """A free correlation for each pair of visits.
 
@@ -93,12 +100,14 @@ class Unstructured(_FullMatrix):
         completes that paper's Example 5, and the first otherwise.
     """
 
-    def __init__(self, dep_params: Any = None, method: Literal["pairwise", "jung_therneau"] | None = None) -> None:
+    def __init__(
+        self, dep_params: Array | None = None, method: Literal["pairwise", "jung_therneau"] | None = None
+    ) -> None:
         super().__init__(dep_params)
         self.method = choose("method", method, ("pairwise", "jung_therneau", None))
 
-    def _estimate(self, panel: Panel, scores: Array, residuals: Array) -> Self:
-        grid = panel.grid
+    def estimate(self, layout: Layout, scores: Array, residuals: Array) -> Self:
+        grid = grid_of(layout)
         table = grid.widen(scores)
         products = table.T @ table
         if self.method == "jung_therneau":
@@ -111,14 +120,15 @@ class Unstructured(_FullMatrix):
         smallest = 1 - LIMIT
         if self.method != "jung_therneau" and not grid.complete:
             # Correlations from different sets of subjects can nearly contradict each other by chance.
-            smallest = max(smallest, 0.25 * (1 - np.abs(np.triu(correlation, 1)).max()))
-        return self._with(dep_params=_shrink(correlation, smallest))
+            smallest = max(smallest, _PAIRWISE_MARGIN * (1 - np.abs(np.triu(correlation, 1)).max()))
+        return self.with_values(dep_params=_shrink(correlation, smallest))
 
     def summary(self) -> str:
         divisor = ", shrunk where visits are missed" if self.method == "jung_therneau" else ""
         return super().summary() + divisor
 
 
+@pickled_as("cov_struct.Cholesky")
 class Cholesky(_FullMatrix):
     """The modified Cholesky structure: each visit is regressed on the earlier ones.
 
@@ -127,22 +137,22 @@ class Cholesky(_FullMatrix):
     any pattern of missed visits, which the EM algorithm fills in.
     """
 
-    def _estimate(self, panel: Panel, scores: Array, residuals: Array) -> Self:
-        table = panel.grid.widen(scores / np.sqrt(scores @ scores / len(scores)))
+    def estimate(self, layout: Layout, scores: Array, residuals: Array) -> Self:
+        table = grid_of(layout).widen(scores / np.sqrt(scores @ scores / len(scores)))
         size = table.shape[1]
 
         def update(flat: Array) -> tuple[Array, Array]:
             covariance = flat.reshape(size, size)
             check_definite(covariance)
-            filled, hidden = panel.grid.patterns.em_step(covariance, table)
+            filled, hidden = grid_of(layout).patterns.em_step(covariance, table)
             return ((filled.T @ filled + hidden) / len(table) - covariance).ravel(), np.ones(size * size)
 
         covariance = fixed_point(update, np.eye(size).ravel(), 200, 1e-11).value.reshape(size, size)
         covariance = (covariance + covariance.T) / (2 * covariance.diagonal().mean())
-        return self._with(dep_params=LIMIT * covariance + (1 - LIMIT) * np.eye(size))
+        return self.with_values(dep_params=LIMIT * covariance + (1 - LIMIT) * np.eye(size))
 
-    def _n_params(self) -> int:
-        return super()._n_params() + len(self.dep_params) - 1
+    def n_params(self) -> int:
+        return super().n_params() + len(self.dep_params) - 1
 
     @property
     def ar_coefficients(self) -> Array:

@@ -1,17 +1,31 @@
 """From the ``cov_struct`` argument to a structure of this package."""
 
 import copy
-from typing import Any
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 from statsmodels.genmod import cov_struct as sm_structures
 
 from robustgee._messages import choose, listing
-from robustgee.cov_struct._base import Exchangeable, Independence, WorkingStructure
+from robustgee._typing import Array
+from robustgee.cov_struct._base import WorkingStructure
 from robustgee.cov_struct._full import Cholesky, Unstructured
 from robustgee.cov_struct._serial import Autoregressive, Stationary
+from robustgee.cov_struct._simple import Exchangeable, Independence
 
-NAMES: dict[str, Any] = {
+
+class StatsmodelsStructure(Protocol):
+    """A statsmodels ``CovStruct``. That class has no type information, so naming it would let any string pass."""
+
+    def covariance_matrix(self, endog_expval: Array, index: int) -> tuple[Array, bool]: ...
+
+
+StructureName: TypeAlias = Literal[
+    "independence", "exchangeable", "ar1", "autoregressive", "stationary", "unstructured", "cholesky"
+]
+StructureLike: TypeAlias = StructureName | WorkingStructure | StatsmodelsStructure
+
+NAMES: dict[str, type[WorkingStructure]] = {
     "independence": Independence,
     "exchangeable": Exchangeable,
     "ar1": Autoregressive,
@@ -22,7 +36,7 @@ NAMES: dict[str, Any] = {
 }
 
 
-def resolve_structure(structure: Any, scale_by: str | None = None) -> WorkingStructure:
+def resolve_structure(structure: StructureLike | None, scale_by: str | None = None) -> WorkingStructure:
     """A private copy of the structure that a name or an object stands for."""
     if structure is None or isinstance(structure, str):
         resolved = NAMES[choose("cov_struct", structure or "independence", NAMES)]()
@@ -39,7 +53,7 @@ def resolve_structure(structure: Any, scale_by: str | None = None) -> WorkingStr
     return resolved
 
 
-def _robust_version(structure: Any) -> WorkingStructure:
+def _robust_version(structure: sm_structures.CovStruct) -> WorkingStructure:
     name = type(structure).__name__
     if name.lower() not in NAMES or type(structure) is not getattr(sm_structures, name, None):
         raise ValueError(f"cov_struct {name} has no robust version. Choose from {listing(NAMES, 10)}.")

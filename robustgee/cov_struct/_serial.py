@@ -5,13 +5,27 @@ from typing import Any, Literal, Self
 import numpy as np
 from scipy import linalg, optimize
 
-from robustgee._data.panel import Panel
-from robustgee._messages import FitError, choose, whole_number
+from robustgee._data.layout import Layout
+from robustgee._data.visits import gaps_of
+from robustgee._messages import choose, whole_number
 from robustgee._numerics.linalg import by_row
+from robustgee._pickling import pickled_as
 from robustgee._typing import Array
 from robustgee.cov_struct._base import LIMIT, WorkingStructure
+from robustgee.exceptions import FitError
+
+# A visit counts as on schedule within this share of a step, as one planned for week 4 does on day 33.
+_SLACK = 0.2
+# Correlations cut off at a lag are shrunk until this is the least eigenvalue, so that no row gets an extreme weight.
+_SMALLEST_EIGENVALUE = 0.05
 
 
+def _distances(layout: Layout, rows: Array) -> Array:
+    times = layout.time[rows]
+    return np.abs(times[:, :, None] - times[:, None, :])
+
+
+@pickled_as("cov_struct.Autoregressive")
 class Autoregressive(WorkingStructure):
     """Continuous-time AR(1): rows ``d`` steps apart have correlation ``dep_params ** d``.
 
@@ -27,51 +41,47 @@ class Autoregressive(WorkingStructure):
         Cucos's median of each subject's Wilcoxon slope, which is far too small on short series.
     """
 
-    _orders_visits = True
-
     def __init__(self, dep_params: float | None = None, method: Literal["pooled", "subject_median"] = "pooled") -> None:
         super().__init__(dep_params)
         self.method = choose("method", method, ("pooled", "subject_median"))
         self.step: Any = None
 
-    def _estimate(self, panel: Panel, scores: Array, residuals: Array) -> Self:
-        if not len(panel.gaps.later):
+    def estimate(self, layout: Layout, scores: Array, residuals: Array) -> Self:
+        if not len(gaps_of(layout).later):
             correlation = 0.0
         elif self.method == "pooled":
-            correlation = _pooled_correlation(panel, scores)
+            correlation = _pooled_correlation(layout, scores)
         else:
-            correlation = _median_subject_slope(panel, residuals)
-        return self._with(dep_params=correlation, step=panel.gaps.step)
+            correlation = _median_subject_slope(layout, residuals)
+        return self.with_values(dep_params=correlation, step=gaps_of(layout).step)
 
-    def _fixed(self, panel: Panel) -> Self:
-        if not -1 < self.dep_params < 1 or (self.dep_params < 0 and not panel.gaps.whole):
+    def held(self, layout: Layout) -> Self:
+        if not -1 < self.dep_params < 1 or (self.dep_params < 0 and not gaps_of(layout).whole):
             raise ValueError(
                 "An autoregressive correlation must lie between -1 and 1, and may be negative only where "
                 "all gaps in time are whole steps."
             )
-        return self._with(step=panel.gaps.step)
+        return self.with_values(step=gaps_of(layout).step)
 
     def _correlation(self, gaps: Array) -> Array:
         steps = gaps / self.step
         size = np.exp(np.log(max(abs(self.dep_params), 1e-300)) * steps)
         return np.minimum(size, LIMIT) * (1 if self.dep_params >= 0 else 1 - 2 * (np.rint(steps) % 2))
 
-    def _whiten(self, panel: Panel, values: Array) -> Array:
-        correlation = np.zeros(panel.n_rows)
-        correlation[panel.gaps.later] = self._correlation(panel.gaps.lengths)
+    def whiten(self, layout: Layout, values: Array) -> Array:
+        correlation = np.zeros(layout.n_rows)
+        correlation[gaps_of(layout).later] = self._correlation(gaps_of(layout).lengths)
         precision = 1 / np.sqrt(1 - correlation**2)
         result = by_row(precision, values)
         result[1:] -= by_row((correlation * precision)[1:], values[:-1])
         return result
 
-    def _matrix(self, panel: Panel) -> Array:
-        times = panel.visit_times[panel.grid.visits]
-        matrix = self._correlation(np.abs(times - times[:, None]))
-        np.fill_diagonal(matrix, 1)
-        return matrix
+    def working_matrix(self, layout: Layout, rows: Array) -> Array:
+        distances = _distances(layout, rows)
+        return np.where(distances > 0, self._correlation(distances), 1.0)
 
-    def _log_det(self, panel: Panel) -> float:
-        return float(np.log1p(-(self._correlation(panel.gaps.lengths) ** 2)).sum())
+    def log_det(self, layout: Layout) -> float:
+        return float(np.log1p(-(self._correlation(gaps_of(layout).lengths) ** 2)).sum())
 
     def summary(self) -> str:
         step = "one step" if self.step is None else f"one step ({self.step:.4g} in time)"
@@ -79,16 +89,16 @@ class Autoregressive(WorkingStructure):
         return f"correlation {self.dep_params:.3f} between rows {step} apart{method}"
 
 
-def _pooled_correlation(panel: Panel, scores: Array) -> float:
+def _pooled_correlation(layout: Layout, scores: Array) -> float:
     """Jung and Therneau's moment equation on neighbouring rows.
 
     Each pair is scaled by its own mean square, which keeps the root between -1 and 1.
     """
-    code, steps = panel.gaps.classes
-    later, earlier = scores[panel.gaps.later], scores[panel.gaps.later - 1]
+    code, steps = gaps_of(layout).classes
+    later, earlier = scores[gaps_of(layout).later], scores[gaps_of(layout).later - 1]
     products = np.bincount(code, later * earlier)
     squares = np.bincount(code, later * later + earlier * earlier) / 2
-    lowest = -LIMIT if panel.gaps.whole else 1e-9
+    lowest = -LIMIT if gaps_of(layout).whole else 1e-9
     if len(steps) == 1:
         return float(min(max(products[0] / max(squares[0], 1e-300), lowest), LIMIT))
 
@@ -105,15 +115,15 @@ def _pooled_correlation(panel: Panel, scores: Array) -> float:
     return float(optimize.brentq(equation, low, high, xtol=1e-13))
 
 
-def _median_subject_slope(panel: Panel, residuals: Array) -> float:
+def _median_subject_slope(layout: Layout, residuals: Array) -> float:
     """Median over subjects of the Wilcoxon slope of each residual on the one a step before."""
-    if panel.sizes.max() > 1000:
+    if layout.sizes.max() > 1000:
         raise FitError("method='subject_median' takes subjects of at most 1,000 rows. Use method='pooled'.")
     slopes = [np.empty(0)]
-    for _, rows in panel.blocks(int(panel.sizes.max()) ** 2):
+    for _, rows in layout.blocks(int(layout.sizes.max()) ** 2):
         if rows.shape[1] < 3:
             continue
-        one_step = np.abs(np.diff(panel.time[rows], axis=1) / panel.gaps.step - 1) < 0.2
+        one_step = np.abs(np.diff(layout.time[rows], axis=1) / gaps_of(layout).step - 1) < _SLACK
         first, second = np.triu_indices(rows.shape[1] - 1, 1)
         series = residuals[rows]
         run, rise = series[:, first] - series[:, second], series[:, first + 1] - series[:, second + 1]
@@ -128,9 +138,10 @@ def _median_subject_slope(panel: Panel, residuals: Array) -> float:
     found = np.concatenate(slopes)
     if not len(found):
         raise FitError("method='subject_median' needs subjects with three evenly spaced visits. Use method='pooled'.")
-    return float(np.clip(np.median(found), -LIMIT if panel.gaps.whole else 0, LIMIT))
+    return float(np.clip(np.median(found), -LIMIT if gaps_of(layout).whole else 0, LIMIT))
 
 
+@pickled_as("cov_struct.Stationary")
 class Stationary(WorkingStructure):
     """m-dependence: a correlation for each lag up to ``max_lag`` steps of time, and none beyond.
 
@@ -138,80 +149,77 @@ class Stationary(WorkingStructure):
     safely positive definite matrix are shrunk towards zero, and the summary says so.
     """
 
-    _orders_visits = True
-    _SMALLEST_EIGENVALUE = 0.05
-
-    def __init__(self, max_lag: int = 1, dep_params: Any = None) -> None:
+    def __init__(self, max_lag: int = 1, dep_params: Array | None = None) -> None:
         super().__init__(dep_params)
         self.max_lag = whole_number("max_lag", max_lag, 1)
         self.step: Any = None
         self.shrunk = False
 
-    def _check(self, panel: Panel) -> None:
-        if not panel.gaps.are_whole(panel.gaps.step, slack=0.2):
+    def check_layout(self, layout: Layout) -> None:
+        if not gaps_of(layout).are_whole(gaps_of(layout).step, slack=_SLACK):
             raise FitError(
                 f"cov_struct='stationary' needs visits a whole number of steps apart, but the typical gap in "
-                f"time is {panel.gaps.step:.4g} and other gaps are not multiples of it. Use 'ar1', or bin the times."
+                f"time is {gaps_of(layout).step:.4g} and other gaps are not multiples of it. "
+                "Use 'ar1', or bin the times."
             )
 
-    def _lags(self, panel: Panel, step: float) -> Array:
+    def _lags(self, layout: Layout, step: float) -> Array:
         """(max_lag, N): the steps from each row to the 1st, 2nd, ... row after it, capped at max_lag + 1."""
-        moves = np.full(panel.n_rows, self.max_lag + 1)
-        moves[panel.gaps.later] = np.minimum(np.rint(panel.gaps.lengths / step), self.max_lag + 1)
+        moves = np.full(layout.n_rows, self.max_lag + 1)
+        moves[gaps_of(layout).later] = np.minimum(np.rint(gaps_of(layout).lengths / step), self.max_lag + 1)
         position = np.cumsum(np.append(moves, np.full(self.max_lag, self.max_lag + 1)))
-        ahead = np.lib.stride_tricks.sliding_window_view(position, panel.n_rows)
+        ahead = np.lib.stride_tricks.sliding_window_view(position, layout.n_rows)
         return np.minimum(ahead[1:] - ahead[0], self.max_lag + 1)
 
-    def _smallest_eigenvalue(self, panel: Panel, correlations: Array, step: float) -> float:
-        span = (panel.time[panel.bounds[1:] - 1] - panel.time[panel.bounds[:-1]]).max()
+    def _smallest_eigenvalue(self, layout: Layout, correlations: Array, step: float) -> float:
+        span = (layout.time[layout.bounds[1:] - 1] - layout.time[layout.bounds[:-1]]).max()
         length = round(span / step) + 1
         if length > 200:
             return float(2 * np.fft.rfft(correlations, max(4096, 64 * self.max_lag)).real.min() - 1)
         return float(np.linalg.eigvalsh(linalg.toeplitz(np.append(correlations, np.zeros(length))[:length]))[0])
 
-    def _estimate(self, panel: Panel, scores: Array, residuals: Array) -> Self:
-        step = self.step or panel.gaps.step
-        lags = self._lags(panel, step).ravel()
-        ahead = np.lib.stride_tricks.sliding_window_view(np.append(scores, np.zeros(self.max_lag)), panel.n_rows)[1:]
+    def estimate(self, layout: Layout, scores: Array, residuals: Array) -> Self:
+        step = self.step or gaps_of(layout).step
+        lags = self._lags(layout, step).ravel()
+        ahead = np.lib.stride_tricks.sliding_window_view(np.append(scores, np.zeros(self.max_lag)), layout.n_rows)[1:]
         products, squares = (
             np.bincount(lags, values.ravel(), minlength=self.max_lag + 2)[:-1]
             for values in (ahead * scores, (ahead**2 + scores**2) / 2)
         )
         correlations = products / np.maximum(squares, 1e-300)
         correlations[0] = 1
-        deficit = (1 - self._smallest_eigenvalue(panel, correlations, step)) / (1 - self._SMALLEST_EIGENVALUE)
+        deficit = (1 - self._smallest_eigenvalue(layout, correlations, step)) / (1 - _SMALLEST_EIGENVALUE)
         correlations[1:] /= max(deficit, 1)
-        return self._with(dep_params=correlations, step=step, shrunk=bool(deficit > 1))
+        return self.with_values(dep_params=correlations, step=step, shrunk=bool(deficit > 1))
 
-    def _fixed(self, panel: Panel) -> Self:
+    def held(self, layout: Layout) -> Self:
         correlations = np.array(self.dep_params, dtype=float)
         valid = correlations.shape == (self.max_lag + 1,) and correlations[0] == 1
-        if not valid or self._smallest_eigenvalue(panel, correlations, panel.gaps.step) <= 0:
+        if not valid or self._smallest_eigenvalue(layout, correlations, gaps_of(layout).step) <= 0:
             raise ValueError(
                 f"dep_params must be 1 followed by the {self.max_lag} correlations of a positive definite matrix."
             )
-        return self._with(dep_params=correlations, step=panel.gaps.step)
+        return self.with_values(dep_params=correlations, step=gaps_of(layout).step)
 
-    def _root(self, panel: Panel) -> Array:
+    def _root(self, layout: Layout) -> Array:
         """Cholesky factor of all subjects' matrices at once, as one banded matrix."""
-        bands = np.append(self.dep_params, 0)[self._lags(panel, self.step)]
-        return linalg.cholesky_banded(np.vstack([np.ones(panel.n_rows), bands]), lower=True, check_finite=False)
+        bands = np.append(self.dep_params, 0)[self._lags(layout, self.step)]
+        return linalg.cholesky_banded(np.vstack([np.ones(layout.n_rows), bands]), lower=True, check_finite=False)
 
-    def _whiten(self, panel: Panel, values: Array) -> Array:
+    def whiten(self, layout: Layout, values: Array) -> Array:
         if not values.size:
             return values
-        solved, _ = linalg.lapack.dtbtrs(self._root(panel), values.reshape(panel.n_rows, -1), uplo="L")
+        solved, _ = linalg.lapack.dtbtrs(self._root(layout), values.reshape(layout.n_rows, -1), uplo="L")
         return solved.reshape(values.shape)
 
-    def _matrix(self, panel: Panel) -> Array:
-        times = panel.visit_times[panel.grid.visits]
-        lags = np.rint(np.abs(times - times[:, None]) / self.step).astype(int)
+    def working_matrix(self, layout: Layout, rows: Array) -> Array:
+        lags = np.rint(_distances(layout, rows) / self.step).astype(int)
         return np.append(self.dep_params, 0)[np.minimum(lags, self.max_lag + 1)]
 
-    def _log_det(self, panel: Panel) -> float:
-        return float(2 * np.log(self._root(panel)[0]).sum())
+    def log_det(self, layout: Layout) -> float:
+        return float(2 * np.log(self._root(layout)[0]).sum())
 
-    def _n_params(self) -> int:
+    def n_params(self) -> int:
         return self.max_lag
 
     def summary(self) -> str:

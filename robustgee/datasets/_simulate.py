@@ -1,7 +1,7 @@
 """A two-arm longitudinal study with known coefficients."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -10,25 +10,26 @@ from scipy import linalg, special, stats
 from robustgee._messages import choose, whole_number
 from robustgee._typing import Array
 
-_FAMILIES = ("gaussian", "poisson", "negative_binomial", "binomial", "gamma", "inverse_gaussian")
+Family = Literal["gaussian", "poisson", "negative_binomial", "binomial", "gamma", "inverse_gaussian"]
+Errors = Literal["normal", "t3", "skewed"]
 
 
 def simulate(
     n_subjects: int = 100,
     n_visits: int = 5,
     *,
-    family: str = "gaussian",
+    family: Family = "gaussian",
     params: Sequence[float] = (1.0, 0.1, 0.5, 0.0, 0.3),
-    cov_struct: str = "exchangeable",
+    cov_struct: Literal["independence", "exchangeable", "ar1"] = "exchangeable",
     correlation: float = 0.5,
     dispersion: float | None = None,
-    errors: str = "normal",
+    errors: Errors = "normal",
     outliers: float = 0.0,
     outlier_size: float = 10.0,
     wild_subjects: bool = False,
     dropout: float = 0.0,
     treated: float = 0.5,
-    seed: Any = 0,
+    seed: int | Sequence[int] | np.random.Generator | None = 0,
 ) -> pd.DataFrame:
     """Draw data for the model ``y ~ t * group + x``.
 
@@ -68,7 +69,7 @@ def simulate(
         ``mean``, and whether the row is an ``outlier``.
     """
     shape = (whole_number("n_subjects", n_subjects, 2), whole_number("n_visits", n_visits, 1))
-    family, errors = choose("family", family, _FAMILIES), choose("errors", errors, ("normal", "t3", "skewed"))
+    family, errors = choose("family", family, get_args(Family)), choose("errors", errors, get_args(Errors))
     for name, share in (("outliers", outliers), ("dropout", dropout), ("treated", treated)):
         if not 0 <= share <= 1:
             raise ValueError(f"{name} is a share, from 0 to 1, not {share!r}.")
@@ -108,7 +109,7 @@ def _root(cov_struct: str, correlation: float, n_visits: int) -> Array:
 
 def _responses(
     family: str, errors: str, predictor: Array, latent: Array, dispersion: float
-) -> tuple[Array, Any, Array]:
+) -> tuple[Array, Array | float, Array]:
     """The means, the standard deviations and the responses."""
     share = special.ndtr(latent)
     if family == "gaussian":

@@ -1,87 +1,24 @@
 """Score functions for M-estimation."""
 
-import copy
-from abc import ABC, abstractmethod
 from numbers import Real
 from typing import Any, Literal, Self
 
 import numpy as np
 
+from robustgee._pickling import pickled_as
 from robustgee._typing import Array
+from robustgee.norms._base import Norm
+
+# A smooth score is followed this closely by straight pieces, which keeps its bias correction within 1e-3.
+_PIECES = 80
+# The trimmed mean's jump is spread over this share of the usual width: a wide ramp would be Hampel's norm.
+_STEEPER = 100
 
 
-class Norm(ABC):
-    """A score function ``psi`` of residuals in robust standard deviations.
-
-    A new norm defines ``psi``, ``psi_deriv`` and ``rho``, scaled so that ``psi(z)`` is close to ``z``
-    near zero, and sets ``redescending`` if ``psi`` falls back towards zero.
-    """
-
-    #: Whether far outliers get no say at all. Such fits start from a Huber fit.
-    redescending = False
-    _rescales = True
-    _has_jumps = False
-    _choices: tuple[float, ...] = ()
-
-    @abstractmethod
-    def psi(self, z: Array) -> Array:
-        """The score of each residual."""
-
-    @abstractmethod
-    def psi_deriv(self, z: Array) -> Array:
-        """The derivative of ``psi``, where it has one."""
-
-    @abstractmethod
-    def rho(self, z: Array) -> Array:
-        """The loss, whose derivative is ``psi``."""
-
-    def weights(self, z: Array) -> Array:
-        """``psi(z) / z``: 1 for a residual that counts in full."""
-        z = np.where(z == 0, 1e-100, z)
-        return self.psi(z) / z
-
-    def _knots(self) -> Array:
-        """Points between and beyond which ``psi`` is linear, or nearly so."""
-        return 2 * np.sinh(np.linspace(-4.6, 4.6, 161))
-
-    def _continuous(self, width: float) -> "Norm":
-        """This norm with any jump spread over the width, so that its equation has a root."""
-        return self
-
-    def _slope(self, z: Array, bandwidth: float) -> Array:
-        """``psi_deriv``, plus each jump times a kernel whose mean estimates the density there."""
-        return self.psi_deriv(z)
-
-    @property
-    def _is_auto(self) -> bool:
-        return getattr(self, "c", None) == "auto" and bool(self._choices)
-
-    def _with(self, c: float) -> Self:
-        """This norm at another tuning constant."""
-        tuned = copy.copy(self)
-        tuned.__dict__["c"] = c
-        return tuned
-
-    def _candidates(self, scale: float) -> list[Self]:
-        """The norms that automatic tuning chooses among."""
-        return [self._with(c * (1.0 if self._rescales else scale)) for c in self._choices]
-
-    def __repr__(self) -> str:
-        shown = (
-            f"{key}={value:.4g}" if isinstance(value, float) else f"{key}={value!r}"
-            for key, value in vars(self).items()
-        )
-        return f"{type(self).__name__}({', '.join(shown)})"
-
-
-def _positive(name: str, value: Any, or_auto: str = "") -> float:
+def _positive(name: str, value: object, or_auto: str = "") -> float:
     if not isinstance(value, Real) or not float(value) > 0:
         raise ValueError(f"The tuning constant {name} must be a positive number{or_auto}, not {value!r}.")
     return float(value)
-
-
-def _kernel(z: Array, bandwidth: float) -> Array:
-    return np.exp(-0.5 * np.minimum(np.abs(z / bandwidth), 30) ** 2) / (bandwidth * np.sqrt(2 * np.pi))
 
 
 class _Tuned(Norm):
@@ -91,10 +28,12 @@ class _Tuned(Norm):
         self.c: Any = c if c == "auto" else _positive("c", c, " or 'auto'")
 
 
+@pickled_as("norms.LeastSquares")
 class LeastSquares(Norm):
     """No down-weighting: classical GEE, with this package's inference."""
 
-    _rescales = False
+    downweights = False
+    rescales = False
 
     def psi(self, z: Array) -> Array:
         return z
@@ -106,6 +45,7 @@ class LeastSquares(Norm):
         return z**2 / 2
 
 
+@pickled_as("norms.Huber")
 class Huber(_Tuned):
     """Clip residuals at ``c`` robust standard deviations.
 
@@ -116,7 +56,7 @@ class Huber(_Tuned):
         to 3 and keeps the one whose coefficients have the least estimated variance.
     """
 
-    _choices = (3.0, 2.5, 2.0, 1.7, 1.345, 1.0, 0.7)
+    tuning_choices = (3.0, 2.5, 2.0, 1.7, 1.345, 1.0, 0.7)
 
     def __init__(self, c: float | Literal["auto"] = 1.345) -> None:
         super().__init__(c)
@@ -134,24 +74,29 @@ class Huber(_Tuned):
     def weights(self, z: Array) -> Array:
         return 1 / np.maximum(np.abs(z) / self.c, 1)
 
-    def _knots(self) -> Array:
+    def psi_knots(self) -> Array:
         return np.array([-self.c, self.c])
 
 
+@pickled_as("norms.Winsorized")
 class Winsorized(Huber):
     """Clip residuals at ``c`` units of the response, as Jung and Therneau do. ``c`` may be "auto"."""
 
-    _rescales = False
+    rescales = False
 
     def __init__(self, c: float | Literal["auto"]) -> None:
         super().__init__(c)
 
+    def at_scale(self, scale: float) -> Norm:
+        return Huber(self.c / scale)
 
+
+@pickled_as("norms.Tukey")
 class Tukey(_Tuned):
     """Tukey's biweight: no say beyond ``c`` robust standard deviations. ``c`` may be "auto"."""
 
     redescending = True
-    _choices = (9.0, 7.0, 5.5, 4.685, 4.0, 3.5)
+    tuning_choices = (9.0, 7.0, 5.5, 4.685, 4.0, 3.5)
 
     def __init__(self, c: float | Literal["auto"] = 4.685) -> None:
         super().__init__(c)
@@ -172,10 +117,11 @@ class Tukey(_Tuned):
     def weights(self, z: Array) -> Array:
         return self._room(z) ** 2
 
-    def _knots(self) -> Array:
-        return np.linspace(-self.c, self.c, 81)
+    def psi_knots(self) -> Array:
+        return np.linspace(-self.c, self.c, _PIECES + 1)
 
 
+@pickled_as("norms.Hampel")
 class Hampel(Norm):
     """Linear up to ``a`` robust standard deviations, flat up to ``b``, and down to zero at ``c``.
 
@@ -183,7 +129,7 @@ class Hampel(Norm):
     """
 
     redescending = True
-    _choices = (12.0, 10.0, 8.0, 6.5, 5.0, 4.0)
+    tuning_choices = (12.0, 10.0, 8.0, 6.5, 5.0, 4.0)
 
     def __init__(self, a: float = 2.0, b: float = 4.0, c: float | Literal["auto"] = 8.0) -> None:
         self.a, self.b = _positive("a", a), _positive("b", b)
@@ -192,7 +138,7 @@ class Hampel(Norm):
             raise ValueError(f"Hampel's constants must satisfy a <= b < c, not {a}, {b}, {c}.")
 
     def psi(self, z: Array) -> Array:
-        return np.interp(z, self._knots(), [0, -self.a, -self.a, self.a, self.a, 0])
+        return np.interp(z, self.psi_knots(), [0, -self.a, -self.a, self.a, self.a, 0])
 
     def psi_deriv(self, z: Array) -> Array:
         size = np.abs(z)
@@ -202,17 +148,16 @@ class Hampel(Norm):
         fall = np.clip(np.abs(z), self.b, self.c) - self.b
         return Huber(self.a).rho(np.clip(z, -self.b, self.b)) + self.a * fall * (1 - fall / (2 * (self.c - self.b)))
 
-    def _knots(self) -> Array:
+    def psi_knots(self) -> Array:
         return np.array([-self.c, -self.b, -self.a, self.a, self.b, self.c])
 
-    def _with(self, c: float) -> Self:
+    def with_tuning(self, c: float) -> Self:
         return type(self)(c / 2 * self.a / self.b, c / 2, c)
 
 
+@pickled_as("norms.Median")
 class Median(Norm):
     """The sign of the residual: median regression."""
-
-    _has_jumps = True
 
     def psi(self, z: Array) -> Array:
         return np.sign(z) * (np.abs(z) > 1e-9)
@@ -227,19 +172,19 @@ class Median(Norm):
         """``psi(z) / z``, capped at 1 within one robust standard deviation."""
         return 1 / np.maximum(np.abs(z), 1)
 
-    def _continuous(self, width: float) -> Norm:
+    def without_jumps(self, width: float) -> Norm:
         return Huber(width)
 
-    def _slope(self, z: Array, bandwidth: float) -> Array:
-        return 2 * _kernel(z, bandwidth)
+    def psi_jumps(self) -> list[tuple[float, float]]:
+        return [(0.0, 2.0)]
 
 
+@pickled_as("norms.TrimmedMean")
 class TrimmedMean(_Tuned):
     """Full say within ``c`` robust standard deviations and none beyond. ``c`` may be "auto"."""
 
     redescending = True
-    _has_jumps = True
-    _choices = (4.0, 3.5, 3.0, 2.5, 2.0)
+    tuning_choices = (4.0, 3.5, 3.0, 2.5, 2.0)
 
     def __init__(self, c: float | Literal["auto"] = 2.0) -> None:
         super().__init__(c)
@@ -253,8 +198,9 @@ class TrimmedMean(_Tuned):
     def rho(self, z: Array) -> Array:
         return np.minimum(np.abs(z), self.c) ** 2 / 2
 
-    def _continuous(self, width: float) -> Norm:
-        return Hampel(self.c, self.c, self.c * (1 + width / 100))
+    def without_jumps(self, width: float) -> Norm:
+        return Hampel(self.c, self.c, self.c * (1 + width / _STEEPER))
 
-    def _slope(self, z: Array, bandwidth: float) -> Array:
-        return self.psi_deriv(z) - self.c * (_kernel(z - self.c, bandwidth) + _kernel(z + self.c, bandwidth))
+    def psi_jumps(self) -> list[tuple[float, float]]:
+        c = self.tuning_choices[0] if self.tuning_is_auto else self.c
+        return [(-c, -c), (c, -c)]

@@ -1,17 +1,31 @@
 """From the ``norm`` argument to a norm of this package."""
 
 import copy
-from typing import Any
+from collections.abc import Callable
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 from statsmodels.robust import norms as sm_norms
 
 from robustgee._messages import choose
 from robustgee._typing import Array
-from robustgee.norms._m import Hampel, Huber, LeastSquares, Median, Norm, TrimmedMean, Tukey
+from robustgee.norms._base import Norm
+from robustgee.norms._m import Hampel, Huber, LeastSquares, Median, TrimmedMean, Tukey
 from robustgee.norms._rank import NormalScores, RankScores, Wilcoxon
 
-NAMES: dict[str, Any] = {
+
+class StatsmodelsNorm(Protocol):
+    """A statsmodels ``RobustNorm``. That class has no type information, so naming it would let any string pass."""
+
+    def psi(self, z: Array) -> Array: ...
+
+
+NormName: TypeAlias = Literal["huber", "tukey", "hampel", "median", "trimmed_mean", "least_squares"]
+NormLike: TypeAlias = NormName | Norm | StatsmodelsNorm
+RankNorm: TypeAlias = Literal["wilcoxon", "normal_scores"] | RankScores
+RankNormLike: TypeAlias = RankNorm | Callable[[Array], Array]
+
+NAMES: dict[str, Callable[[], Norm | RankScores]] = {
     "huber": Huber,
     "tukey": Tukey,
     "hampel": Hampel,
@@ -22,7 +36,7 @@ NAMES: dict[str, Any] = {
     "normal_scores": NormalScores,
 }
 
-_TWINS: dict[type, Any] = {
+_TWINS: dict[type, Callable[[sm_norms.RobustNorm], Norm]] = {
     sm_norms.HuberT: lambda norm: Huber(norm.t),
     sm_norms.TukeyBiweight: lambda norm: Tukey(norm.c),
     sm_norms.Hampel: lambda norm: Hampel(norm.a, norm.b, norm.c),
@@ -56,7 +70,7 @@ class Adapted(Norm):
         return f"{type(self.norm).__name__}({tuning})"
 
 
-def resolve_norm(norm: Any) -> Norm | RankScores:
+def resolve_norm(norm: NormLike | RankNormLike) -> Norm | RankScores:
     """A private copy of the norm that a name or an object stands for."""
     if isinstance(norm, str):
         return NAMES[choose("norm", norm, NAMES)]()
@@ -72,3 +86,8 @@ def resolve_norm(norm: Any) -> Norm | RankScores:
         f"norm must be a name, an object from robustgee.norms or a statsmodels RobustNorm, not {norm!r}. "
         "Wrap a rank score function in robustgee.norms.RankScores."
     )
+
+
+def as_given(norm: Norm | RankScores) -> NormLike | RankNormLike:
+    """The public object that a resolved norm stands for."""
+    return norm.norm if isinstance(norm, Adapted) else norm

@@ -14,11 +14,11 @@ STRUCTURES = ["exchangeable", "ar1", rg.cov_struct.Stationary(2), "unstructured"
 def test_whitening_and_determinant_match_the_matrix(structure):
     frame = study(n_visits=5, cov_struct="ar1").sample(frac=0.8, random_state=0).sort_index()
     results = fit("robust_gee", frame, cov_struct=structure)
-    working, panel = results.cov_within / results.scale, results.model._panel
+    working, panel = results.cov_within / results.scale, results.model._study.panel
     matrix = linalg.block_diag(*(working.loc[rows.t, rows.t] for _, rows in frame.groupby("subject")))
-    whitened = results.cov_struct._whiten(panel, np.eye(len(frame)))
+    whitened = results.cov_struct.whiten(panel, np.eye(len(frame)))
     assert_allclose(whitened.T @ whitened, np.linalg.inv(matrix), atol=1e-9)
-    assert results.cov_struct._log_det(panel) == pytest.approx(np.linalg.slogdet(matrix)[1])
+    assert results.cov_struct.log_det(panel) == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 
 @pytest.mark.parametrize("structure", ["ar1", rg.cov_struct.Stationary(3), "unstructured", "cholesky"], ids=str)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import robustgee as rg
 import robustgee.formula.api as smf
-from robustgee._results.saving import FORMAT
+from robustgee._saving.schema import FORMAT
 
 OPTIONS = {
     "robust_gee": {"cov_struct": "exchangeable"},

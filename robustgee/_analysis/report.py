@@ -1,0 +1,100 @@
+"""What the summary says about a fit, apart from its coefficients and their covariance."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from robustgee._analysis.cautions import cautions
+from robustgee._analysis.study import StudyFit
+from robustgee._estimators.specification import Header
+from robustgee._messages import number, warn
+
+# The summary counts the rows under these two weights, and names so many subjects.
+_REDUCED, _HALVED, _MOST_NAMED = 0.9, 0.5, 5
+
+
+@dataclass(frozen=True)
+class Report:
+    """Plain text, so that it outlives the rows. ``left`` and ``right`` are the two halves of the header."""
+
+    title: str
+    left: Header
+    right: Header
+    notes: list[str]
+    cautions: list[str]
+
+    @classmethod
+    def of(cls, fit: StudyFit) -> Self:
+        """Also raises each caution as a warning."""
+        found = cautions(fit)
+        for message, category in found:
+            warn(message, category)
+        return cls(fit.study.specification.title, *_header(fit), _notes(fit), [message for message, _ in found])
+
+
+def _header(fit: StudyFit) -> tuple[Header, Header]:
+    dataset, family = fit.study.dataset, fit.solution.family
+    solution, sizes = fit.solution, fit.panel.sizes
+    left = [
+        (
+            "Dep. Variable:",
+            dataset.endog_name + ("" if dataset.modelled_level is None else f" = {dataset.modelled_level}"),
+        ),
+        *fit.study.specification.header(solution),
+        ("Family:", type(family).__name__),
+        ("Link:", type(family.link).__name__),
+        ("Dependence structure:", type(solution.structure).__name__),
+    ]
+    right = [
+        ("No. Observations:", str(fit.panel.n_rows)),
+        ("Rows dropped:", str(dataset.n_missing + dataset.n_weightless)),
+        ("No. clusters:", str(len(sizes))),
+        ("Min. cluster size:", str(sizes.min())),
+        ("Max. cluster size:", str(sizes.max())),
+        ("Mean cluster size:", f"{sizes.mean():.1f}"),
+        ("Num. iterations:", str(solution.n_iter)),
+        ("Converged:", "Yes" if solution.converged else "No"),
+        ("Scale:", number(solution.scale)),
+    ]
+    return left, right
+
+
+def _notes(fit: StudyFit) -> list[str]:
+    solution, dataset, law = fit.solution, fit.study.dataset, fit.study.law
+    notes = [_weights(fit), f"Working structure: {solution.structure.summary()}."]
+    if solution.structure.orders_visits and not dataset.has_time:
+        notes.append(
+            "No time was given, so each subject's rows are taken as evenly spaced visits, in the data's order."
+        )
+    if law.constant_spread:
+        power = f"; it varies as the mean to the power {solution.power:.3f}" if solution.power is not None else ""
+        notes.append(
+            f"Scale is a variance. The residual standard deviation is {number(np.sqrt(solution.scale))}{power}."
+        )
+    dropped = [
+        f"{count} with {why}"
+        for count, why in ((dataset.n_missing, "missing values"), (dataset.n_weightless, "zero weight"))
+        if count
+    ]
+    notes += [f"Rows dropped: {' and '.join(dropped)}."] * bool(dropped)
+    notes += fit.study.specification.notes(law, solution)
+    return notes + [f"Constraints: {', '.join(fit.constraints)}."] * bool(fit.constraints)
+
+
+def _weights(fit: StudyFit) -> str:
+    weights, n_rows, dataset = fit.solution.weights, fit.panel.n_rows, fit.study.dataset
+    reduced, halved = int((weights < _REDUCED).sum()), int((weights < _HALVED).sum())
+    if not reduced:
+        return f"Down-weighted: no row has a weight below {_REDUCED}."
+    by_subject = fit.panel.means(weights)
+    lowest = [
+        subject
+        for subject in np.argsort(by_subject.round(9), kind="stable")[:_MOST_NAMED]
+        if round(by_subject[subject], 2) < 1
+    ]
+    named = ", ".join(f"{dataset.subject_labels[subject]} ({by_subject[subject]:.2f})" for subject in lowest)
+    return (
+        f"Down-weighted: {reduced} of {n_rows} rows ({reduced / n_rows:.1%}) have a weight below {_REDUCED}, "
+        f"and {halved} below {_HALVED}." + (f" Subjects with the lowest mean weight: {named}." if named else "")
+    )

@@ -1,0 +1,90 @@
+"""Which rows belong to which subject, and when they were seen."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from robustgee._typing import Array
+
+# Speed only: the cells of a block that stays in the processor's cache, and the rows from which a sparse product wins.
+_BLOCK_CELLS = 150_000
+_SPARSE_FROM = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The N rows of K subjects, sorted by subject and then by time. A working structure's methods are given one.
+
+    Attributes
+    ----------
+    bounds : array (K + 1,)
+        Subject ``i`` has the rows from ``bounds[i]`` up to ``bounds[i + 1]``.
+    visit : array (N,)
+        Each row's place in ``visit_times``.
+    visit_times : array
+        The distinct times of the whole study, in order.
+    """
+
+    bounds: Array
+    visit: Array
+    visit_times: Array
+
+    @property
+    def n_rows(self) -> int:
+        """N."""
+        return len(self.visit)
+
+    @property
+    def n_subjects(self) -> int:
+        """K."""
+        return len(self.bounds) - 1
+
+    @cached_property
+    def sizes(self) -> Array:
+        """(K,): each subject's number of rows."""
+        return self.bounds[1:] - self.bounds[:-1]
+
+    @cached_property
+    def subject(self) -> Array:
+        """(N,): each row's subject, numbered from 0."""
+        return self.expand(np.arange(self.n_subjects))
+
+    @cached_property
+    def time(self) -> Array:
+        """(N,): each row's time. Dates count in days."""
+        return self.visit_times[self.visit]
+
+    @cached_property
+    def _membership(self) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(self.n_rows), np.arange(self.n_rows), self.bounds))
+
+    def sums(self, values: Array) -> Array:
+        """Sum over each subject's rows: (N, ...) to (K, ...)."""
+        if self.n_rows < _SPARSE_FROM:
+            return np.add.reduceat(values, self.bounds[:-1], axis=0)
+        return self._membership @ values
+
+    def means(self, values: Array) -> Array:
+        """Average over each subject's rows: (N, ...) to (K, ...)."""
+        return (self.sums(values).T / self.sizes).T
+
+    def expand(self, values: Array) -> Array:
+        """Repeat each subject's value for its rows: (K, ...) to (N, ...)."""
+        return np.repeat(values, self.sizes, axis=0)
+
+    def neighbours(self, lag: int = 1) -> tuple[Array, Array]:
+        """The earlier and the later row of every pair that is ``lag`` rows apart within a subject."""
+        earlier = np.flatnonzero(self.subject[lag:] == self.subject[: max(self.n_rows - lag, 0)])
+        return earlier, earlier + lag
+
+    def blocks(self, cells_per_subject: int) -> Iterator[tuple[Array, Array]]:
+        """Subjects of one size, a cache-sized block at a time: their numbers (k,) and rows (k, size)."""
+        order = np.argsort(self.sizes, kind="stable")
+        length = max(_BLOCK_CELLS // cells_per_subject, 1)
+        for same_size in np.split(order, np.flatnonzero(np.diff(self.sizes[order])) + 1):
+            for first in range(0, len(same_size), length):
+                subjects = same_size[first : first + length]
+                yield subjects, self.bounds[subjects, None] + np.arange(self.sizes[subjects[0]])

@@ -1,0 +1,1 @@
+"""Empirical likelihood (Fan and Xu, 2018)."""

@@ -1,0 +1,44 @@
+"""The options of an empirical likelihood fit."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from robustgee._data.panel import Panel
+from robustgee._estimators.el.solver import LikelihoodSolver, TiltedState
+from robustgee._estimators.el.two_stage import TwoStageSolver
+from robustgee._estimators.solution import Solution, Solver
+from robustgee._estimators.specification import FitOptions, Header
+from robustgee._estimators.visit_matrix import MatrixSpecification, is_skewed
+from robustgee._families.choice import FamilyChoice, FamilyLike
+from robustgee._families.laws import Law
+from robustgee._messages import true_or_false
+from robustgee.cov_struct._resolve import StructureLike
+
+_SKEWED = (
+    "The residuals are skewed, which biases el_gee's intercept and trends in time and makes their p-values too "
+    "small. Differences between arms are unaffected. Transform the response, or use robust_gee."
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LikelihoodSpecification(MatrixSpecification[TiltedState]):
+    function = "el_gee"
+    title = "Empirical Likelihood GEE"
+
+    refine: bool
+
+    @classmethod
+    def of(cls, family: FamilyLike | None, cov_struct: StructureLike | None, refine: bool) -> Self:
+        refine = true_or_false("refine", refine)
+        return cls(family=FamilyChoice.of(family), structure=cls._structure(cov_struct), refine=refine)
+
+    def solver(self, law: Law, options: FitOptions) -> Solver[Any]:
+        self._refuse_dep_updates(options)
+        return (LikelihoodSolver if self.refine else TwoStageSolver)(law, options.maxiter, options.seed)
+
+    def header(self, solution: Solution[TiltedState]) -> Header:
+        method = "iterated" if self.refine else "two-stage"
+        return [("Method:", method), ("Norm:", f"exp(-{solution.state.tilt:.3g} z^2) weights")]
+
+    def cautions(self, panel: Panel, solution: Solution[TiltedState]) -> list[str]:
+        return super().cautions(panel, solution) + [_SKEWED] * is_skewed(panel, solution)

@@ -1,0 +1,1 @@
+"""Robust growth curves (Satoh, Yanagihara and Kamo, 2010)."""

@@ -1,0 +1,51 @@
+"""The options of a growth curve."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from robustgee._estimators.growth.solver import GrowthCurveSolver, GrowthState
+from robustgee._estimators.solution import Solution
+from robustgee._estimators.specification import FitOptions, Header
+from robustgee._estimators.visit_matrix import MatrixSpecification
+from robustgee._families.choice import FamilyChoice, FamilyLike
+from robustgee._families.laws import Law
+from robustgee._messages import proportion
+from robustgee._typing import Array
+from robustgee.cov_struct._resolve import StructureLike
+
+# Past this share of rejected subjects, the level benchmark finds the tests too cautious.
+_MANY_REJECTED = 0.2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GrowthSpecification(MatrixSpecification[GrowthState]):
+    """``within`` is the paper's X, for a model that was built from its matrices."""
+
+    function = "growth_curve"
+    title = "Robust Growth Curve"
+
+    alpha: float
+    within: Array | None = None
+
+    @classmethod
+    def of(cls, family: FamilyLike | None, cov_struct: StructureLike | None, alpha: float) -> Self:
+        alpha = proportion("alpha", alpha)
+        return cls(family=FamilyChoice.of(family), structure=cls._structure(cov_struct), alpha=alpha)
+
+    def solver(self, law: Law, options: FitOptions) -> GrowthCurveSolver:
+        self._refuse_dep_updates(options)
+        return GrowthCurveSolver(law, self.alpha, options.maxiter, options.seed)
+
+    def header(self, solution: Solution[GrowthState]) -> Header:
+        return [("Norm:", f"subject biweight (alpha={self.alpha:g})")]
+
+    def notes(self, law: Law, solution: Solution[GrowthState]) -> list[str]:
+        state = solution.state
+        rejected = int((state.subject_weights == 0).sum())
+        note = (
+            f"Squared distances: a gamma law with {state.df:.3f} degrees of freedom puts the cut-off at "
+            f"{state.cutoff:.3f}. Subjects beyond it, with no weight: {rejected}."
+        )
+        if rejected > _MANY_REJECTED * len(state.subject_weights):
+            note += " With so many rejected, p-values err on the large side; el_gee keeps those subjects' other rows."
+        return [note]

@@ -1,0 +1,1 @@
+"""M-estimation (Jung and Therneau, 2002), for every family."""

@@ -1,0 +1,112 @@
+"""The M-estimating equation at one value of the coefficients.
+
+``psi`` is applied to each residual first and the scores are decorrelated after, so an outlier does
+not leak into its neighbours. The equation is ``design' scores = 0``, both whitened.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustgee._data.panel import Panel
+from robustgee._estimators.solution import Equation
+from robustgee._estimators.spread import smooth_by
+from robustgee._numerics.linalg import by_row, gram, inverse_root, invert
+from robustgee._typing import Array
+from robustgee.cov_struct import WorkingStructure
+from robustgee.norms import Norm
+
+# The mean slope of the scores is 0.8 for the default norms on normal data, and can reach zero only by chance,
+# with a very narrow window. The floor keeps the pooled bread positive definite.
+_LEAST_MEAN_SLOPE = 0.05
+# A direction with less than this share of the pooled slope has no rows left inside the window.
+_FLAT = 1e-3
+
+POOLED = (
+    "Nearly all the rows that inform some coefficient are down-weighted, so its standard error borrows the "
+    "other rows' precision and may be too small. Merge sparse categories or use a gentler norm."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Each row's part in the equation, before weighting and whitening.
+
+    ``z`` is the residual over ``spread``, and ``gradient`` (N, r) times ``factor`` is the derivative
+    of the mean over ``spread``. ``norm`` acts on ``z``. ``dispersion`` is the family's parameter, or
+    the squared scale for symmetric errors.
+    """
+
+    mean: Array
+    spread: Array | float
+    z: Array
+    scores: Array
+    gradient: Array
+    factor: Array | float
+    norm: Norm
+    dispersion: float
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """How rows are combined. Jung and Therneau's V is ``size * structure * size``, and their Delta is ``gain``."""
+
+    structure: WorkingStructure
+    root_weights: Array | float = 1.0
+    size: Array | float = 1.0
+    gain: Array | float = 1.0
+
+    def design(self, panel: Panel, rows: Rows, slopes: Array | float | None = None) -> Array:
+        factor = rows.factor * (self.gain if slopes is None else slopes) * self.root_weights / self.size
+        return self.structure.whiten(panel, by_row(factor, rows.gradient))
+
+    def scores(self, panel: Panel, scores: Array) -> Array:
+        return self.structure.whiten(panel, scores * (self.root_weights / self.size))
+
+    def learn(self, panel: Panel, rows: Rows, structure: WorkingStructure, scale_by: str | None) -> "Weighting":
+        """Estimate the structure from the scores; and ``size`` and ``gain`` too, under ``scale_by``."""
+        size: Array | float = 1.0
+        gain: Array | float = 1.0
+        if scale_by is not None:
+            squares = smooth_by(panel, rows.scores**2, rows.mean, scale_by)
+            size = np.sqrt(np.maximum(squares / squares.mean(), 1e-12))
+            slopes = smooth_by(panel, rows.norm.psi_deriv(rows.z) + 1e-6, rows.mean, scale_by)
+            gain = slopes / slopes.mean()
+        return replace(self, structure=structure.estimate(panel, rows.scores / size, rows.z), size=size, gain=gain)
+
+
+def linearize(
+    panel: Panel, rows: Rows, weighting: Weighting, slopes: Array, variances: Array | None, leverage: Array | float
+) -> tuple[Equation, bool]:
+    """The equation with its bread, and whether that had to be pooled over rows to be invertible.
+
+    ``slopes`` and ``variances`` are those of the rows' scores. With no variances, all scores have one distribution.
+    """
+    design = weighting.design(panel, rows)
+    subject_scores = panel.sums(by_row(weighting.scores(panel, rows.scores), design))
+    information = gram(design)
+    bread = design.T @ weighting.design(panel, rows, slopes) if rows.norm.downweights else information
+
+    # Rows that a redescending norm rejects carry no information, so they count for neither leverage
+    # nor the model-based covariance.
+    effective, counted = design, np.ones(panel.n_rows, dtype=bool)
+    if rows.norm.redescending:
+        trust = rows.norm.weights(rows.z)
+        effective, counted = by_row(np.sqrt(np.maximum(trust, 1e-10)), design), trust > 1e-6
+        information = gram(design, counted + 1e-10)
+    pooled = max(float(np.mean((slopes / weighting.gain)[counted])), _LEAST_MEAN_SLOPE) * information
+    root = inverse_root(pooled)
+    is_flat = len(bread) > 0 and np.linalg.eigvals(root.T @ bread @ root).real.min() < _FLAT
+    if is_flat:
+        bread = pooled
+
+    unit = leverage * np.mean(panel.case_weights)
+    if variances is not None:
+        inverse = invert(bread)
+        naive = inverse @ gram(design, variances * unit * counted) @ inverse.T
+        return Equation(effective, subject_scores, bread, naive), bool(is_flat)
+    weights, inverse = counted * panel.case_weights, invert(pooled)
+    common = unit * (weights @ (rows.scores / weighting.size) ** 2) / weights.sum() / (1 - len(bread) / panel.n_rows)
+    meat = gram(design, common * counted) if np.ndim(common) else common * information
+    total = subject_scores.sum(axis=0)
+    return Equation(effective, subject_scores, bread, inverse @ meat @ inverse.T, pooled=(total, pooled)), bool(is_flat)

@@ -1,0 +1,144 @@
+"""An M-estimator applied to one panel: its rows at any coefficients, its iteration, and its Solution."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from robustgee._data.panel import Panel
+from robustgee._estimators.m.equation import POOLED, Rows, Weighting
+from robustgee._estimators.solution import Equation, Solution, State
+from robustgee._estimators.spread import Limits
+from robustgee._families.laws import Law
+from robustgee._numerics.distances import continuous_columns, leverage_weights
+from robustgee._numerics.fixed_point import TOLERANCE, Root, fixed_point
+from robustgee._numerics.linalg import gram, invert
+from robustgee._typing import Array
+from robustgee.cov_struct import WorkingStructure
+from robustgee.norms import Norm
+
+# The variance of a visit's robust spread over that of its sample standard deviation, as far as it reaches the
+# coefficients. It is a round figure between 1 and the median scale's 2.7; the level benchmark's options check it.
+_VISIT_SPREAD_NOISE = 1.5
+
+
+@dataclass(frozen=True)
+class MOptions:
+    """``dep_updates`` is how often the structure is estimated: None for until convergence."""
+
+    norm: Norm
+    law: Law
+    structure: WorkingStructure
+    scale_by: str | None = None
+    mallows: bool = False
+    maxiter: int = 200
+    dep_updates: int | None = None
+
+    @property
+    def learned_by(self) -> str | None:
+        """A norm in the response's own units meets unequal spread through its weights, not its scale."""
+        return None if self.norm.rescales else self.scale_by
+
+
+@dataclass(frozen=True, eq=False)
+class MState(State):
+    """``dispersion`` is the end of the iteration's state: empty, or the law's one value. The rest is Weighting's."""
+
+    dispersion: Array
+    size: Array | float = 1.0
+    gain: Array | float = 1.0
+
+    @property
+    def weighs_rows_alike(self) -> bool:
+        return not np.ndim(self.size)
+
+    def with_dispersion_of(self, other: Self) -> Self:
+        return replace(self, dispersion=other.dispersion)
+
+
+class Problem(ABC):
+    """The options applied to a panel. The state is the coefficients, then the dispersion's if that is free."""
+
+    def __init__(self, options: MOptions, panel: Panel, sibling: "Problem | None" = None) -> None:
+        self.options, self.panel, self.law = options, panel, options.law
+        self.n_coef = panel.predictor.n_coef
+        self.limits: Limits = sibling.limits if sibling else Limits.of(panel, self.law.constant_spread)
+        self.leverage: Array | float = sibling.leverage if sibling else 1.0
+        if options.mallows and not sibling:
+            exog = panel.predictor.exog
+            self.leverage = leverage_weights(exog[:, continuous_columns(exog)])
+        self.root_weights = np.sqrt(self.leverage * panel.case_weights)
+
+    def state(self, coef: Array, spread_factor: float) -> Array:
+        """The state to start from, with any spread that it holds widened by the factor."""
+        return coef
+
+    @abstractmethod
+    def rows(self, state: Array, exact: bool = False) -> Rows:
+        """The rows at a state. Unless ``exact``, a norm with jumps is made continuous."""
+
+    @abstractmethod
+    def _linearize(self, rows: Rows, weighting: Weighting) -> tuple[Equation, bool]: ...
+
+    @abstractmethod
+    def _reported(
+        self, rows: Rows, weighting: Weighting, converged: bool
+    ) -> tuple[Array | float, float | None, list[str]]:
+        """Each row's spread, the power of the mean in it, and any cautions."""
+
+    def _whole_step(self, rows: Rows, state: Array, step: Array, unit: Array) -> tuple[Array, Array]:
+        """From the coefficients' step and units to the whole state's."""
+        return step, unit
+
+    def polish(self, root: Root) -> list[Root]:
+        """Any further stage that makes a root under independence exact."""
+        return []
+
+    def learn(self, rows: Rows, weighting: Weighting) -> Weighting:
+        return weighting.learn(self.panel, rows, self.options.structure, self.options.learned_by)
+
+    def iterate(self, state: Array, weighting: Weighting, tolerance: float = TOLERANCE, learn: bool = False) -> Root:
+        """Reweighted least squares, which unlike Newton's method survives a narrow window."""
+        panel, total_weight = self.panel, float(np.mean(weighting.root_weights**2)) * self.panel.n_rows
+
+        def update(state: Array) -> tuple[Array, Array]:
+            rows = self.rows(state)
+            current = self.learn(rows, weighting) if learn else weighting
+            design = current.design(panel, rows)
+            inverse = invert(gram(design, rows.norm.weights(rows.z) / current.gain + 1e-8))
+            step = inverse @ (current.scores(panel, rows.scores) @ design)
+            step, unit = self._whole_step(rows, state, step, np.sqrt(inverse.diagonal() * total_weight))
+            return step, unit * self.limits.stretch(rows.spread)
+
+        return fixed_point(update, state, self.options.maxiter, tolerance)
+
+    def equation(self, rows: Rows, weighting: Weighting) -> tuple[Equation, bool]:
+        equation, is_flat = self._linearize(rows, weighting)
+        options = self.options
+        if options.structure.is_full_matrix and options.dep_updates != 0:
+            equation = replace(equation, estimated="matrix")
+        elif options.scale_by == "visit":
+            equation = replace(equation, estimated="variances", noise=_VISIT_SPREAD_NOISE)
+        return equation, is_flat
+
+    def solution(self, root: Root, weighting: Weighting) -> Solution[MState]:
+        rows = self.rows(root.value, exact=True)
+        equation, is_flat = self.equation(rows, weighting)
+        spread, power, cautions = self._reported(rows, weighting, root.converged)
+        return Solution(
+            coef=root.value[: self.n_coef],
+            mean=rows.mean,
+            spread=np.broadcast_to(spread, self.panel.n_rows),
+            scale=self.law.scale(rows.dispersion),
+            weights=np.clip(rows.norm.weights(rows.z), 0, 1) * self.leverage,
+            family=self.law.fitted_family(rows.dispersion),
+            structure=weighting.structure,
+            equation=equation,
+            converged=root.converged,
+            n_iter=root.n_iter,
+            state=MState(root.value[self.n_coef :], weighting.size, weighting.gain),
+            tuning=getattr(self.options.norm, "c", None),
+            power=power,
+            cautions=(*[POOLED] * is_flat, *cautions),
+        )

@@ -1,0 +1,74 @@
+"""The options of an M-fit."""
+
+from dataclasses import dataclass
+from typing import Literal, Self
+
+from robustgee._data.curves import NonlinearMean, check_mean
+from robustgee._data.dataset import Dataset
+from robustgee._estimators.m.problem import MState
+from robustgee._estimators.m.solver import MSolver
+from robustgee._estimators.solution import Solution
+from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
+from robustgee._families.choice import FamilyChoice, FamilyLike
+from robustgee._families.laws import Law
+from robustgee._messages import choose
+from robustgee._typing import ScaleBy
+from robustgee.cov_struct._resolve import StructureLike, resolve_structure
+from robustgee.norms import Norm
+from robustgee.norms._resolve import NormLike, resolve_norm
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MSpecification(Specification[MState]):
+    function = "robust_gee"
+    title = "Robust GEE"
+
+    norm: Norm
+    scale_by: str | None = None
+    leverage: str | None = None
+
+    @classmethod
+    def of(
+        cls,
+        family: FamilyLike | None,
+        cov_struct: StructureLike | None,
+        norm: NormLike,
+        scale_by: ScaleBy | None,
+        leverage: Literal["mallows"] | None,
+        mean: NonlinearMean | None,
+    ) -> Self:
+        resolved, by = resolve_norm(norm), choose("scale_by", scale_by, (None, "visit", "mean"))
+        if not isinstance(resolved, Norm):
+            raise ValueError(f"{resolved!r} is a rank norm. Use RankGEE, or the formula function robust_gee.")
+        return cls(
+            family=FamilyChoice.of(family),
+            structure=resolve_structure(cov_struct, by),
+            mean=check_mean(mean),
+            norm=resolved,
+            scale_by=by,
+            leverage=choose("leverage", leverage, (None, "mallows")),
+        )
+
+    @property
+    def corrects_bias(self) -> bool:
+        return self.norm.downweights
+
+    def check(self, dataset: Dataset, law: Law) -> None:
+        if law.median_scale:
+            return
+        if self.norm.psi_jumps() or (self.norm.downweights and not self.norm.rescales):
+            raise ValueError(
+                f"The norm {self.norm!r} needs the Gaussian family. With {law.name}, use 'huber', 'tukey' or 'hampel'."
+            )
+        if self.scale_by:
+            raise ValueError(f"scale_by needs the Gaussian family. The {law.name} family sets the spread itself.")
+
+    def solver(self, law: Law, options: FitOptions) -> MSolver:
+        mallows = self.leverage == "mallows"
+        return MSolver(self.norm, law, self.structure, self.scale_by, mallows, options.maxiter, options.dep_updates)
+
+    def header(self, solution: Solution[MState]) -> Header:
+        norm = repr(self.norm)
+        if self.norm.tuning_is_auto:
+            norm = f"{type(self.norm).__name__}(c={solution.tuning:.4g}, auto)"
+        return chosen(("Norm", norm), ("Scale by", self.scale_by), ("Leverage", self.leverage))

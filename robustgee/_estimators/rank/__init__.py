@@ -1,0 +1,1 @@
+"""Rank-based GEE (Cucos, 2002)."""

@@ -1,0 +1,87 @@
+"""The options of a rank fit."""
+
+from dataclasses import dataclass
+from typing import Literal, Self, TypeAlias
+
+from robustgee._data.curves import NonlinearMean, check_mean
+from robustgee._data.dataset import Dataset
+from robustgee._estimators.rank.solver import RankSolver, RankState
+from robustgee._estimators.solution import Solution
+from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
+from robustgee._families.choice import FamilyChoice, FamilyLike
+from robustgee._families.laws import Law
+from robustgee._messages import choose, number
+from robustgee._typing import ScaleBy
+from robustgee.cov_struct._resolve import StructureLike, resolve_structure
+from robustgee.norms import RankScores, Wilcoxon
+from robustgee.norms._resolve import RankNormLike, resolve_norm
+
+RankLeverage: TypeAlias = Literal["gr", "hbr"]
+Intercept: TypeAlias = Literal["signed_rank", "median"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RankSpecification(Specification[RankState]):
+    function = "rank_gee"
+    title = "Rank-based GEE"
+
+    norm: RankScores
+    scale_by: str | None = None
+    leverage: str | None = None
+    intercept: str = "signed_rank"
+
+    @classmethod
+    def of(
+        cls,
+        family: FamilyLike | None,
+        cov_struct: StructureLike | None,
+        norm: RankNormLike,
+        scale_by: ScaleBy | None,
+        leverage: RankLeverage | None,
+        intercept: Intercept,
+        mean: NonlinearMean | None,
+    ) -> Self:
+        if callable(norm) and not isinstance(norm, type) and not hasattr(norm, "psi"):
+            norm = RankScores(norm)
+        scores, by = resolve_norm(norm), choose("scale_by", scale_by, (None, "visit", "mean"))
+        if not isinstance(scores, RankScores):
+            raise ValueError(
+                f"{scores!r} is not a rank norm. Use 'wilcoxon' or 'normal_scores', or fit with robust_gee."
+            )
+        return cls(
+            family=FamilyChoice.of(family),
+            structure=resolve_structure(cov_struct, by),
+            mean=check_mean(mean),
+            norm=scores,
+            scale_by=by,
+            leverage=choose("leverage", leverage, (None, "gr", "hbr")),
+            intercept=choose("intercept", intercept, ("signed_rank", "median")),
+        )
+
+    def check(self, dataset: Dataset, law: Law) -> None:
+        self._refuse_binary(dataset, law)
+        if law.discrete:
+            raise ValueError(
+                "rank_gee needs a continuous response. For counts use robust_gee, which corrects for their skew."
+            )
+        plain = isinstance(self.norm, Wilcoxon) and self.mean is None and dataset.weights is None
+        if self.leverage == "hbr" and not plain:
+            raise ValueError("leverage='hbr' takes Wilcoxon scores, with no mean and no weights. Use leverage='gr'.")
+
+    def solver(self, law: Law, options: FitOptions) -> RankSolver:
+        centre = law if law.median_scale else Law(law.family)
+        return RankSolver(self.norm, centre, self.structure, self.scale_by, self.leverage, self.intercept, options)
+
+    def header(self, solution: Solution[RankState]) -> Header:
+        return chosen(
+            ("Norm", repr(self.norm)),
+            ("Intercept", self.intercept),
+            ("Scale by", self.scale_by),
+            ("Leverage", self.leverage),
+        )
+
+    def notes(self, law: Law, solution: Solution[RankState]) -> list[str]:
+        notes = [f"Rank scale tau: {number(solution.state.tau)}."]
+        if not law.symmetric:
+            notes.append("The fit describes the centre of the responses, which lies below the mean of skewed ones.")
+        return notes

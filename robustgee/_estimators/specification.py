@@ -1,0 +1,87 @@
+"""What a model is asked to fit, before any data are read."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Generic, TypeAlias
+
+from robustgee._data.curves import NonlinearMean
+from robustgee._data.dataset import Dataset
+from robustgee._data.panel import Panel
+from robustgee._estimators.solution import S, Solution, Solver
+from robustgee._families.choice import FamilyChoice
+from robustgee._families.laws import Law
+from robustgee.cov_struct import WorkingStructure
+
+Header: TypeAlias = list[tuple[str, str]]
+
+# The fewest subjects at which the level benchmark found the default tests to hold: in all, and for a fit that
+# estimates a visit-by-visit matrix, in all and for each visit.
+_FEWEST_SUBJECTS = 10
+_FEWEST_FOR_MATRIX, _FEWEST_PER_VISIT = 20, 4
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """``dep_updates`` is how often the structure is estimated: None for until convergence."""
+
+    maxiter: int = 200
+    dep_updates: int | None = None
+    seed: int = 0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Specification(ABC, Generic[S]):
+    """An estimator and its checked options. Each subclass has an ``of`` that takes them as a user writes them."""
+
+    #: The formula function's name, and the summary's title.
+    function: ClassVar[str]
+    title: ClassVar[str]
+    maxiter: ClassVar[int] = FitOptions.maxiter
+
+    family: FamilyChoice
+    structure: WorkingStructure
+    mean: NonlinearMean | None = None
+
+    @property
+    def corrects_bias(self) -> bool:
+        """Whether the fit leans on the family's whole distribution."""
+        return True
+
+    @abstractmethod
+    def check(self, dataset: Dataset, law: Law) -> None:
+        """Raise if the estimator cannot take this family or response."""
+
+    @abstractmethod
+    def solver(self, law: Law, options: FitOptions) -> Solver[S]: ...
+
+    @abstractmethod
+    def header(self, solution: Solution[S]) -> Header:
+        """The estimator's own lines at the top of the summary."""
+
+    def notes(self, law: Law, solution: Solution[S]) -> list[str]:
+        """The estimator's own lines at the foot of the summary."""
+        return law.notes(solution.family)
+
+    def cautions(self, panel: Panel, solution: Solution[S]) -> list[str]:
+        """The estimator's own warnings."""
+        fewest, remedy = _FEWEST_SUBJECTS, ""
+        if solution.equation.estimated == "matrix":
+            remedy = f" robust_gee with cov_struct='exchangeable' or 'ar1' holds its level from {fewest}."
+            fewest = max(_FEWEST_FOR_MATRIX, _FEWEST_PER_VISIT * panel.grid.n_visits)
+        if panel.n_subjects >= fewest:
+            return []
+        return [
+            f"With {panel.n_subjects} subjects, p-values may be too small: this fit needs {fewest} or more.{remedy}"
+        ]
+
+    def _refuse_binary(self, dataset: Dataset, law: Law) -> None:
+        if law.takes_trials or (not law.discrete and dataset.is_binary):
+            raise ValueError(
+                f"{self.function} cannot fit a binary or binomial response like {dataset.endog_name!r}. "
+                "Use robust_gee with family='binomial'."
+            )
+
+
+def chosen(*options: tuple[str, str | None]) -> Header:
+    """Header lines for those of the options that are set."""
+    return [(f"{title}:", value) for title, value in options if value]

@@ -1,0 +1,1 @@
+"""Trimmed GEE (Herawati and Nisa, 2017)."""

@@ -1,0 +1,66 @@
+"""The options of a trimmed fit."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from statsmodels.genmod import families
+
+from robustgee._data.dataset import Dataset
+from robustgee._data.panel import Panel
+from robustgee._estimators.least_trimmed import HALF, THREE_QUARTERS
+from robustgee._estimators.m.problem import MState
+from robustgee._estimators.solution import Solution
+from robustgee._estimators.specification import FitOptions, Header, Specification
+from robustgee._estimators.trimmed.solver import PublishedTrimmedSolver, TrimmedSolver
+from robustgee._families.choice import FamilyChoice, FamilyLike
+from robustgee._families.laws import Law
+from robustgee._messages import true_or_false
+from robustgee.cov_struct._resolve import StructureLike, resolve_structure
+from robustgee.norms import Tukey
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TrimmedSpecification(Specification[MState]):
+    """The last step is an M-fit, whose state serves."""
+
+    function = "trimmed_gee"
+    title = "Trimmed GEE"
+
+    keep: float
+    refine: bool
+
+    @classmethod
+    def of(cls, family: FamilyLike | None, cov_struct: StructureLike | None, keep: float | None, refine: bool) -> Self:
+        refine = true_or_false("refine", refine)
+        if keep is None:
+            keep = HALF if refine else THREE_QUARTERS
+        if isinstance(keep, str | bool) or not HALF <= keep <= 1:
+            raise ValueError(f"keep is the share of rows to keep, from 0.5 to 1, not {keep!r}.")
+        return cls(
+            family=FamilyChoice.of(family), structure=resolve_structure(cov_struct), keep=float(keep), refine=refine
+        )
+
+    def check(self, dataset: Dataset, law: Law) -> None:
+        self._refuse_binary(dataset, law)
+        if not isinstance(law.family, families.Gaussian | families.Poisson | families.Gamma):
+            raise ValueError(
+                "trimmed_gee takes the Gaussian, Poisson and gamma families. Use robust_gee with norm='tukey'."
+            )
+
+    def solver(self, law: Law, options: FitOptions) -> TrimmedSolver:
+        if self.refine:
+            return TrimmedSolver(law.solving_for_scale(), self.structure, self.keep, options)
+        return PublishedTrimmedSolver(law, self.structure, self.keep, options)
+
+    def header(self, solution: Solution[MState]) -> Header:
+        if self.refine:
+            return [("Norm:", repr(Tukey())), ("Share kept:", f"{self.keep:g} at the start")]
+        return [("Norm:", "trimming, as published"), ("Share kept:", f"{self.keep:g}")]
+
+    def cautions(self, panel: Panel, solution: Solution[MState]) -> list[str]:
+        if self.refine:
+            return super().cautions(panel, solution)
+        return [
+            "refine=False is the published algorithm. It is biased for skewed families such as the Poisson and gamma, "
+            "and its standard errors ignore the trimming and are too small. Report the default, refine=True."
+        ]

@@ -1,0 +1,97 @@
+"""What the estimators of a whole visit covariance share."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from statsmodels.genmod.families import Family
+
+from robustgee._data.dataset import Dataset
+from robustgee._data.panel import Panel
+from robustgee._estimators.solution import Equation, Solution, State
+from robustgee._estimators.specification import FitOptions, Specification
+from robustgee._estimators.spread import Limits, robust_spread
+from robustgee._families.laws import Law
+from robustgee._numerics.fixed_point import Root
+from robustgee._typing import Array
+from robustgee.cov_struct import Cholesky
+from robustgee.cov_struct._resolve import StructureLike, resolve_structure
+
+# Skewness is judged without the residuals beyond this, which are outliers. It is material from the next figure,
+# a round one well under the 1.4 at which the level benchmark's tests fail, and clear from so many standard errors.
+_SKEW_WITHIN, _MATERIAL_SKEW, _CLEAR = 3.5, 0.4, 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixState(State):
+    covariance: Array
+
+
+M = TypeVar("M", bound=MatrixState)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MatrixSpecification(Specification[M]):
+    maxiter = 500
+
+    @classmethod
+    def _structure(cls, cov_struct: StructureLike | None) -> Cholesky:
+        if cov_struct is not None and not resolve_structure(cov_struct).is_full_matrix:
+            raise ValueError(
+                f"{cls.function} estimates the whole visit covariance and takes no other cov_struct. "
+                "Leave it out, or use robust_gee."
+            )
+        return Cholesky()
+
+    def check(self, dataset: Dataset, law: Law) -> None:
+        self._refuse_binary(dataset, law)
+        if not (law.constant_spread and law.is_linear):
+            raise ValueError(f"{self.function} takes the Gaussian family with the identity link only. Use robust_gee.")
+
+    def _refuse_dep_updates(self, options: FitOptions) -> None:
+        if options.dep_updates is not None:
+            raise ValueError(
+                f"{self.function} estimates the mean and covariance together, so dep_updates and sensitivity_params "
+                "do not apply. Use robust_gee with cov_struct='cholesky'."
+            )
+
+
+def visit_scales(panel: Panel, residuals: Array, limits: Limits) -> Array:
+    """(m,): a robust standard deviation for each visit."""
+    scales = np.empty(panel.grid.n_visits)
+    scales[panel.grid.column] = robust_spread(panel, residuals, residuals, "visit", limits.floor)[1]
+    limits.check(scales)
+    return scales
+
+
+def matrix_solution(
+    panel: Panel, family: Family, coef: Array, weights: Array, equation: Equation, root: Root, state: M
+) -> Solution[M]:
+    """The Solution of a linear model with a fitted covariance."""
+    variances = state.covariance.diagonal()
+    scale, spread = float(variances.mean()), np.sqrt(variances)[panel.grid.column]
+    return Solution(
+        coef=coef,
+        mean=panel.predictor.value(coef),
+        spread=spread,
+        scale=scale,
+        weights=weights,
+        family=family,
+        structure=Cholesky(state.covariance / scale),
+        equation=equation,
+        converged=root.converged,
+        n_iter=root.n_iter,
+        state=state,
+        cautions=tuple(Limits.of(panel).cautions(spread)),
+    )
+
+
+def is_skewed(panel: Panel, solution: Solution[M]) -> bool:
+    """Whether the bulk of the residuals is clearly and materially skewed."""
+    z = (panel.endog - solution.mean) / solution.spread
+    inside = np.abs(z) < _SKEW_WITHIN
+    z = np.where(inside, (z - z[inside].mean()) / z[inside].std(), 0)
+    by_subject = panel.sums(z**3 - 3 * z)
+    return bool(
+        abs(by_subject.sum()) > max(_MATERIAL_SKEW * inside.sum(), _CLEAR * by_subject.std() * np.sqrt(len(by_subject)))
+    )

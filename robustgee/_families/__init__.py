@@ -1,0 +1,1 @@
+"""What each family says about the response."""

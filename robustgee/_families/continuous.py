@@ -1,0 +1,81 @@
+"""The families of continuous responses."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from robustgee._families.laws import Function, Law
+from robustgee._typing import Array
+
+
+class Gaussian(Law):
+    """Symmetric errors of one spread, about a mean of any sign."""
+
+    constant_spread = True
+
+    def allows(self, mean: Array) -> Array:
+        return np.isfinite(mean)
+
+    def spread(self, mean: Array, dispersion: float, trials: Array | None = None) -> float:
+        return math.sqrt(dispersion)
+
+    def solving_for_scale(self) -> Law:
+        return Normal(self.family)
+
+
+class Normal(Gaussian):
+    """Normal errors, for a fit that solves for its scale."""
+
+    median_scale = False
+
+    @property
+    def free_dispersion(self) -> bool:
+        return True
+
+    def room(self, mean: Array) -> Array:
+        return np.full_like(mean, np.inf)
+
+    def lowest_state(self, least_spread: float) -> float:
+        return 2 * math.log(least_spread) if least_spread else -np.inf
+
+    def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
+        return np.broadcast_to(self._expect_each(function, knots, np.ones(1), 1.0, None), mean.shape)
+
+    def _stop_loss(self, limit: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
+        z = limit - mean
+        return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - z * special.ndtr(-z)
+
+
+class _Skewed(Law):
+    symmetric = False
+    median_scale = False
+
+    @property
+    def free_dispersion(self) -> bool:
+        return True
+
+
+class Gamma(_Skewed):
+    def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
+        # The residual has one distribution at every mean.
+        return np.broadcast_to(self._expect_each(function, knots, np.ones(1), dispersion, None), mean.shape)
+
+    def stabilize(self, values: Array) -> Array:
+        return np.log(values)
+
+    def _stop_loss(self, limit: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
+        scaled = np.maximum(limit, 0) / (mean * dispersion)
+        return mean * special.gammaincc(1 / dispersion + 1, scaled) - limit * special.gammaincc(1 / dispersion, scaled)
+
+
+class InverseGaussian(_Skewed):
+    def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
+        # The residual's law depends on mean * dispersion alone, which has no units.
+        return super().expect(function, knots, mean * dispersion, 1.0, None)
+
+    def _stop_loss(self, limit: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
+        positive = np.maximum(limit, 1e-12 * mean)
+        low, high = ((positive / mean + sign) / np.sqrt(dispersion * positive) for sign in (-1, 1))
+        tail = np.exp(-(low**2) / 2) * special.erfcx(high / np.sqrt(2)) / 2
+        return (mean - limit) * special.ndtr(-low) + (mean + limit) * tail

@@ -1,0 +1,174 @@
+"""What each family says about the errors: their spread, and the mean of a function of them.
+
+Clipping a skewed residual biases it, so a robust fit must know ``E[psi]`` under the family. For a
+piecewise-linear function that mean is a sum of stop-loss terms ``E[max(Y - t, 0)]``, which have
+closed forms. Huber's and Hampel's scores are exactly of that kind; others are cut into short pieces.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import Family
+
+from robustgee._data.columns import require
+from robustgee._data.dataset import Dataset
+from robustgee._data.panel import Panel
+from robustgee._numerics.fixed_point import OutOfRange
+from robustgee._typing import Array
+
+Function = Callable[[Array], Array]
+
+ANOTHER_FAMILY = "Correct the value, or choose another family."
+#: A function with more knots than this is a smooth one cut into pieces; with fewer, it is exactly piecewise linear.
+FEW_KNOTS = 10
+# Spacings in the log of the mean. Kinks in the mean need a fine table where the function is exact.
+_SMOOTH_SPACING, _EXACT_SPACING = 0.1, 0.001
+# Up to this many rows, a table is no faster than the closed form.
+_TABLE_FROM = 4000
+
+
+def tabulated(function: Function, mean: Array, spacing: float) -> Array:
+    """A costly function of the mean, interpolated between points that are evenly spaced in its log."""
+    position = np.log(np.clip(mean, 1e-10, 1e30)) / spacing
+    below = np.floor(position)
+    cell = (below - below.min()).astype(int)
+    needed = np.flatnonzero(np.convolve(np.bincount(cell), [1, 1]))
+    table = np.zeros(cell.max() + 2)
+    table[needed] = function(np.exp((needed + below.min()) * spacing))
+    return table[cell] + (position - below) * np.diff(table)[cell]
+
+
+@dataclass(frozen=True)
+class Law:
+    """A positive response with symmetric errors, whose variance is a function of the mean times an unknown scale.
+
+    That is all that a rank fit assumes. Subclasses add the distribution that a bias correction needs.
+    """
+
+    family: Family
+
+    #: Whether the response is a count, whose variance the mean fixes and whose fit can run to an edge.
+    discrete: ClassVar[bool] = False
+    #: Whether all rows' standardised errors share one symmetric law, so that scores need no correction.
+    symmetric: ClassVar[bool] = True
+    #: Whether the scale is the median absolute residual. Otherwise it follows from the distribution.
+    median_scale: ClassVar[bool] = True
+    #: Whether the spread ignores the mean, so that the scale is in the response's own units.
+    constant_spread: ClassVar[bool] = False
+    #: Whether the response may be successes out of trials.
+    takes_trials: ClassVar[bool] = False
+
+    @property
+    def name(self) -> str:
+        return type(self.family).__name__
+
+    def checked(self, dataset: Dataset, corrected: bool) -> Dataset:
+        """The dataset as this family reads it. Raise if it is out of range, or unfit for a ``corrected`` score."""
+        rule = f"must be positive under the {self.name} family"
+        require(self.allows(dataset.endog), response_column(dataset), rule, ANOTHER_FAMILY)
+        return dataset
+
+    def fitted_family(self, dispersion: float) -> Family:
+        """The statsmodels family that the results report."""
+        return self.family
+
+    def scale(self, dispersion: float) -> float:
+        """What statsmodels calls the scale."""
+        return 1.0 if self.discrete else dispersion
+
+    def notes(self, fitted: Family) -> list[str]:
+        """What the summary says about the family's own parameters."""
+        return []
+
+    def overdispersion_remedy(self, panel: Panel) -> str | None:
+        """What to use if the responses vary more than the family allows; None where they cannot."""
+        return None
+
+    def solving_for_scale(self) -> "Law":
+        """The law for a fit that solves for its dispersion, where a median would be inflated by many outliers."""
+        return self
+
+    @property
+    def free_dispersion(self) -> bool:
+        """Whether a dispersion parameter is solved for along with the coefficients."""
+        return False
+
+    @property
+    def is_linear(self) -> bool:
+        return type(self.family.link).__name__.lower() == "identity"
+
+    def mean(self, panel: Panel, coef: Array) -> tuple[Array, Array | float]:
+        """The mean of each row, and its derivative in the predictor."""
+        predictor = panel.predictor.value(coef)
+        if self.is_linear:
+            mean, slope = predictor, 1.0
+        else:
+            mean, slope = self.family.link.inverse(predictor), self.family.link.inverse_deriv(predictor)
+        if not self.allows(mean).all():
+            raise OutOfRange(
+                "Some fitted means fall outside the range of the family. Use a link that respects the range, "
+                "such as the log or logit, or give start_params."
+            )
+        return mean, slope
+
+    def allows(self, mean: Array) -> Array:
+        return (mean > 0) & (mean < np.inf)
+
+    def interior(self, panel: Panel) -> Array:
+        """The response, moved off the edge of its range so that the link is finite."""
+        return panel.endog
+
+    def room(self, mean: Array) -> Array:
+        """Distance from the mean to the edge of its range."""
+        return mean
+
+    def spread(self, mean: Array, dispersion: float, trials: Array | None = None) -> Array | float:
+        return np.sqrt(dispersion * self.family.variance(mean))
+
+    def least_step(self, trials: Array | None) -> Array | float:
+        """The least difference between two responses."""
+        return 0.0
+
+    def stabilize(self, values: Array) -> Array:
+        """A transform under which the variance is about constant."""
+        return values
+
+    def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
+        """Each row's mean of a function of its Pearson residual. The function is linear between the knots."""
+        spacing = _SMOOTH_SPACING if len(knots) > FEW_KNOTS else _EXACT_SPACING
+        if len(knots) <= FEW_KNOTS and len(mean) <= _TABLE_FROM:
+            return self._expect_each(function, knots, mean, dispersion, trials)
+        return tabulated(lambda means: self._expect_each(function, knots, means, dispersion, None), mean, spacing)
+
+    def _expect_each(
+        self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None
+    ) -> Array:
+        points = np.concatenate([knots[:1] - 1, np.unique(knots), knots[-1:] + 1])
+        values = function(points)
+        slopes = np.diff(values) / np.diff(points)
+        mean, trials = mean[:, None], None if trials is None else trials[:, None]
+        spread = self.spread(mean, dispersion, trials)
+        excess = self._stop_loss(mean + spread * points[1:-1], mean, dispersion, trials) / spread
+        return values[1] - slopes[0] * points[1] + excess @ np.diff(slopes)
+
+    def _stop_loss(self, limit: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
+        raise NotImplementedError
+
+    def dispersion(self, state: float) -> float:
+        """The dispersion parameter for a value of the solver's unconstrained state."""
+        return float(np.exp(state)) if self.free_dispersion else 1.0
+
+    def state(self, variance_ratio: float, mean: Array) -> float:
+        """A starting state, from the variance of the residuals relative to that at dispersion 1."""
+        return float(np.log(variance_ratio))
+
+    def lowest_state(self, least_spread: float) -> float:
+        """The bound on that state, where ties put a floor under the spread."""
+        return -np.inf
+
+
+def response_column(dataset: Dataset) -> pd.Series:
+    return pd.Series(dataset.endog, dataset.index, name=dataset.endog_name, copy=False)

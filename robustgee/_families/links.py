@@ -1,0 +1,35 @@
+"""Links by name."""
+
+from typing import Literal, Protocol, TypeAlias
+
+from statsmodels.genmod.families import links
+
+from robustgee._messages import choose
+from robustgee._typing import Array
+
+
+class StatsmodelsLink(Protocol):
+    """A statsmodels ``Link``. That class has no type information, so naming it would let any string pass."""
+
+    def inverse(self, z: Array) -> Array: ...
+
+
+LinkLike: TypeAlias = Literal["identity", "log", "inverse", "sqrt", "logit", "probit", "cloglog"] | StatsmodelsLink
+
+NAMES = {
+    "identity": links.Identity,
+    "log": links.Log,
+    "inverse": links.InversePower,
+    "sqrt": links.Sqrt,
+    "logit": links.Logit,
+    "probit": links.Probit,
+    "cloglog": links.CLogLog,
+}
+
+
+def resolve_link(option: str, link: LinkLike) -> links.Link:
+    if isinstance(link, str):
+        return NAMES[choose("link", link, NAMES)]()
+    if not isinstance(link, links.Link):
+        raise TypeError(f"{option} must be a statsmodels link instance or one of {', '.join(NAMES)}.")
+    return link

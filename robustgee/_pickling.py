@@ -1,0 +1,33 @@
+"""Pickles name a class by a label that never changes, so that the file which defines it can move."""
+
+from collections.abc import Callable
+from typing import Any, SupportsIndex, TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+_CLASSES: dict[str, type] = {}
+
+
+def reconstruct(label: str) -> object:
+    """An empty instance of a labelled class, for pickle to fill. Saved files call this; programs have no need to."""
+    if label not in _CLASSES:
+        raise ValueError(f"This file holds a {label}, which this robustgee lacks. Upgrade robustgee to open it.")
+    return object.__new__(_CLASSES[label])
+
+
+reconstruct.__module__ = "robustgee"
+
+
+def pickled_as(label: str) -> Callable[[Class], Class]:
+    """Pickle the class's instances under the label. A user's subclass is pickled under its own name, as usual."""
+
+    def decorate(cls: Class) -> Class:
+        def reduce(self: object, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+            usual = object.__reduce_ex__(self, max(int(protocol), 2))
+            return (reconstruct, (label,), *usual[2:]) if type(self) is cls else usual
+
+        _CLASSES[label] = cls
+        cls.__reduce_ex__ = reduce  # type: ignore[assignment]
+        return cls
+
+    return decorate

@@ -1,0 +1,176 @@
+"""The schema of the saved format: what a file calls each field, and how it holds it.
+
+The quoted keys are the format. The keywords beside them are the package's own names, which may change freely.
+To change a key or its meaning, raise ``FORMAT`` and add a step to ``migrations``.
+
+Plain values are numbers, text, arrays, and lists and dicts of those. Norms, working structures and nonlinear
+means are public objects, and are saved with their public attributes.
+"""
+
+from robustgee._analysis.analysis import Estimates
+from robustgee._analysis.report import Report
+from robustgee._data.dataset import Dataset
+from robustgee._data.design import Design
+from robustgee._estimators.el.solver import LikelihoodState, TiltedState
+from robustgee._estimators.el.specification import LikelihoodSpecification
+from robustgee._estimators.el.two_stage import TwoStageState
+from robustgee._estimators.growth.solver import GrowthState
+from robustgee._estimators.growth.specification import GrowthSpecification
+from robustgee._estimators.m.problem import MState
+from robustgee._estimators.m.specification import MSpecification
+from robustgee._estimators.rank.solver import RankState
+from robustgee._estimators.rank.specification import RankSpecification
+from robustgee._estimators.solution import Equation, Solution
+from robustgee._estimators.specification import FitOptions
+from robustgee._estimators.trimmed.specification import TrimmedSpecification
+from robustgee._families.choice import FamilyChoice
+from robustgee._inference.covariance import Covariance
+from robustgee._saving import values
+from robustgee._saving.records import Codec, Field, Record, one_of
+from robustgee.norms._resolve import as_given, resolve_norm
+
+FORMAT = 2
+
+LABELS = Codec(values.pack_values, values.unpack_values)
+FRAME = Codec(values.pack_frame, values.unpack_frame)
+SCOPE = Codec(values.pack_scope, values.unpack_scope)
+FAMILY = Codec(values.pack_family, values.unpack_family)
+NORM = Codec(as_given, resolve_norm)
+
+# A model
+
+DESIGN = Record(
+    Design,
+    formula="formula",
+    engine="engine",
+    frame=("frame", FRAME),
+    scope=("scope", SCOPE),
+    check="check",
+    terms="terms",
+    factors="factors",
+)
+DATASET = Record(
+    Dataset,
+    endog="endog",
+    exog="exog",
+    endog_name="endog_name",
+    exog_names="exog_names",
+    index=("index", LABELS),
+    subject="subject",
+    subject_labels=("subject_labels", LABELS),
+    visit="visit",
+    visit_times="visit_times",
+    visit_labels=("visit_labels", LABELS),
+    has_time="has_time",
+    labelled="labelled",
+    offset="offset",
+    exposure="exposure",
+    weights="weights",
+    trials="trials",
+    n_missing="n_missing",
+    n_weightless="n_weightless",
+    modelled_level="modelled_level",
+    sources="sources",
+    design=("design", DESIGN),
+    frame=("frame", FRAME),
+)
+FAMILY_CHOICE = Record(FamilyChoice, family=("family", FAMILY), estimates_parameter="estimates_parameter")
+_COMMON: dict[str, Field] = {"family": ("family", FAMILY_CHOICE), "structure": "cov_struct", "mean": "mean"}
+SPECIFICATIONS = {
+    "robust_gee": Record(MSpecification, norm=("norm", NORM), scale_by="scale_by", leverage="leverage", **_COMMON),
+    "rank_gee": Record(
+        RankSpecification,
+        norm=("norm", NORM),
+        scale_by="scale_by",
+        leverage="leverage",
+        intercept="intercept",
+        **_COMMON,
+    ),
+    "trimmed_gee": Record(TrimmedSpecification, keep="keep", refine="refine", **_COMMON),
+    "el_gee": Record(LikelihoodSpecification, refine="refine", **_COMMON),
+    "growth_curve": Record(GrowthSpecification, alpha="alpha", within="within", **_COMMON),
+}
+SPECIFICATION = one_of(SPECIFICATIONS)
+
+# Its results
+
+STATES = {
+    "m": Record(MState, dispersion="dispersion", size="size", gain="gain"),
+    "rank": Record(
+        RankState,
+        endog="endog",
+        leverage="leverage",
+        kept="kept",
+        outlyingness="outlyingness",
+        tau="tau",
+        tau_sign="tau_sign",
+        dispersion="dispersion",
+    ),
+    "tilted": Record(TiltedState, covariance="covariance", tilt="tilt"),
+    "likelihood": Record(LikelihoodState, covariance="covariance", tilt="tilt", outlying="outlying"),
+    "two_stage": Record(TwoStageState, covariance="covariance", tilt="tilt", ar_coefficients="ar_coefficients"),
+    "growth": Record(
+        GrowthState,
+        covariance="covariance",
+        distances="distances",
+        subject_weights="subject_weights",
+        df="df",
+        cutoff="cutoff",
+    ),
+}
+STATE = one_of(STATES)
+EQUATION = Record(
+    Equation,
+    design="design",
+    subject_scores="subject_scores",
+    bread="bread",
+    naive="naive",
+    estimated="estimated",
+    noise="noise",
+    pooled="pooled",
+    inflation="inflation",
+    df_share="df_share",
+)
+SOLUTION = Record(
+    Solution,
+    coef="coef",
+    mean="mean",
+    spread="spread",
+    scale="scale",
+    weights="weights",
+    family=("family", FAMILY),
+    structure="structure",
+    equation=("equation", EQUATION),
+    converged="converged",
+    n_iter="n_iter",
+    state=("state", STATE),
+    tuning="tuning",
+    power="power",
+    cautions="cautions",
+)
+ESTIMATES = Record(
+    Estimates,
+    params="params",
+    origin="origin",
+    basis="basis",
+    scale="scale",
+    family=("family", FAMILY),
+    structure="structure",
+    tuning="tuning",
+    state=("state", STATE),
+    converged="converged",
+    n_iter="n_iter",
+    n_rows="n_rows",
+)
+FIT_OPTIONS = Record(FitOptions, maxiter="maxiter", dep_updates="dep_updates", seed="seed")
+# The leverage is not saved, since it follows from the equation.
+COVARIANCE = Record(
+    Covariance,
+    name="name",
+    matrix="matrix",
+    df="df",
+    df_share="df_share",
+    n_replicates="n_replicates",
+    n_failed="n_failed",
+)
+REPORT = Record(Report, title="title", left="left", right="right", notes="notes", cautions="cautions")

@@ -1,1 +1,0 @@
-"""One solver per estimator. Each is a frozen set of options that maps a Panel to a Solution."""

@@ -1,0 +1,168 @@
+"""What a statsmodels GEEResults offers beside inference: its attributes, its residuals and its wrapper."""
+
+import copy
+from functools import cached_property
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.generalized_estimating_equations import GEEResults, GEEResultsWrapper
+
+from robustgee._analysis.analysis import Analysis
+from robustgee._data.dataset import Dataset
+from robustgee._inference.cov_types import BiasReduced, Naive, Robust
+from robustgee._statsmodels.model import ModelSurface
+from robustgee._statsmodels.switching import NO_LIKELIHOOD, switch_off
+from robustgee._typing import Array, Labelled
+
+
+@switch_off(
+    {
+        "aic bic bic_deviance bic_llf info_criteria llf llf_scaled llnull": NO_LIKELIHOOD,
+        "deviance null null_deviance pseudo_rsquared": NO_LIKELIHOOD,
+        "pearson_chi2": "Outliers would dominate it. Use scale, or gof_test().",
+        "get_distribution": "The fit models the mean only. Use get_prediction().",
+        "initialize": "Use model.fit().",
+        "plot_added_variable plot_ceres_residuals plot_partial_residuals": "Use plot_diagnostics() or link_test().",
+        "plot_isotropic_dependence": "Use working_correlation.",
+    }
+)
+class ResultsSurface(GEEResults):
+    """statsmodels' own constructors are not called: they would compute non-robust covariances."""
+
+    # Plain class attributes, which hide properties of the same names in the base classes.
+    use_t: bool = False
+    nobs: int = 0
+    df_resid: int = 0
+    normalized_cov_params: Any = None
+
+    def _expose(self, model: ModelSurface, analysis: Analysis) -> None:
+        """Become a view of the analysis."""
+        self.model, self._analysis = model, analysis
+        estimates, covariance, n_free = analysis.estimates, analysis.covariance, analysis.estimates.basis.shape[1]
+        self.params: Labelled = estimates.params
+        self.scale, self.cov_struct, self.family = estimates.scale, estimates.structure, copy.deepcopy(estimates.family)
+        self.converged, self.n_iter, self.nobs = estimates.converged, estimates.n_iter, estimates.n_rows
+        self.k_constant, self.df_resid = model.k_constant, self.nobs - n_free
+        self.df_model = n_free - (0 if analysis.study.specification.mean else self.k_constant)
+        self.cov_type, self.use_t = covariance.name, analysis.uses_t
+        self.n_replicates, self.n_failed = covariance.n_replicates, covariance.n_failed
+        self.cov_params_default = analysis.in_params(covariance)
+        self.normalized_cov_params = self.cov_params_default / self.scale
+        self.cov_kwds = {"description": f"Standard errors are {analysis.cov_type.description}."}
+        self._cache: dict[str, object] = {}
+
+    @property
+    def _dataset(self) -> Dataset:
+        return self._analysis.study.dataset
+
+    @property
+    def fit_history(self) -> dict[str, int]:
+        """The number of iterations. Intermediate values are not kept."""
+        return {"iteration": self.n_iter}
+
+    @cached_property
+    def cov_robust(self) -> Array:
+        """The plain sandwich covariance."""
+        return self._analysis.in_params(Robust().covariance(self._analysis.fit))
+
+    @cached_property
+    def cov_naive(self) -> Array:
+        """The model-based covariance."""
+        return self._analysis.in_params(Naive().covariance(self._analysis.fit))
+
+    @cached_property
+    def cov_robust_bc(self) -> Array:
+        """Mancl and DeRouen's bias-reduced covariance."""
+        return self._analysis.in_params(BiasReduced().covariance(self._analysis.fit))
+
+    def _labelled(self, values: Array) -> Labelled:
+        return pd.Series(values, self._dataset.index) if self._dataset.labelled else values
+
+    @property
+    def mu(self) -> Labelled:
+        """The fitted means, with any offset and exposure."""
+        return self._analysis.study.by_row(self._analysis.fit.solution.mean)
+
+    fittedvalues = mu
+
+    @property
+    def resid(self) -> Labelled:
+        """The response minus the fitted mean."""
+        return -(self.mu - self.model.endog)
+
+    @property
+    def resid_response(self) -> Labelled:
+        """The response minus the fitted mean."""
+        return self._labelled(self.resid)
+
+    @property
+    def _trials(self) -> Array | float:
+        return 1.0 if self._dataset.trials is None else self._dataset.trials
+
+    @property
+    def resid_pearson(self) -> Labelled:
+        """Residuals over the root of the variance function. As in statsmodels, not over the scale."""
+        return self._labelled(self.resid * np.sqrt(self._trials / self.family.variance(self.mu)))
+
+    @property
+    def resid_working(self) -> Labelled:
+        """Residuals on the scale of the link."""
+        return self._labelled(self.resid * self.family.link.deriv(self.mu))
+
+    @property
+    def resid_deviance(self) -> Labelled:
+        """The family's deviance residuals at the robust fit."""
+        return self._labelled(self.family.resid_dev(self.model.endog, self.mu, self._trials))
+
+    @property
+    def resid_anscombe_unscaled(self) -> Labelled:
+        """The family's Anscombe residuals at the robust fit."""
+        return self._labelled(self.family.resid_anscombe(self.model.endog, self.mu, self._trials))
+
+    @property
+    def resid_anscombe(self) -> Labelled:
+        """Anscombe residuals over the root of the robust scale."""
+        return self.resid_anscombe_unscaled / np.sqrt(self.scale)
+
+    resid_anscombe_scaled = resid_anscombe
+
+    @property
+    def resid_centered(self) -> Labelled:
+        """Residuals minus their subject's median, so that an outlier does not shift the subject's other rows."""
+        residuals = pd.Series(self.resid)
+        return (residuals - residuals.groupby(self._dataset.subject).transform("median")).to_numpy()
+
+    centered_resid = resid_centered
+
+    @property
+    def resid_split(self) -> list[Array]:
+        """``resid``, as one array per subject."""
+        return self.model.cluster_list(self.resid)
+
+    split_resid = resid_split
+
+    @property
+    def resid_centered_split(self) -> list[Array]:
+        """``resid_centered``, as one array per subject."""
+        return self.model.cluster_list(self.resid_centered)
+
+    split_centered_resid = resid_centered_split
+
+
+R = TypeVar("R", bound=ResultsSurface)
+
+
+def wrapped(results: R) -> R:
+    """The results in statsmodels' own wrapper, which other packages look for. It passes on every member.
+
+    Its ``conf_int`` is bound to GEEResults' function and so to the normal. The instance's takes its place.
+    """
+    wrapper = GEEResultsWrapper(results)
+    wrapper.conf_int = results.conf_int
+    return cast(R, wrapper)
+
+
+def analysis_of(results: object) -> Analysis | None:
+    """None for results that are not robustgee's."""
+    return getattr(results, "_analysis", None)
