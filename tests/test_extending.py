@@ -30,7 +30,11 @@ def test_an_example_is_short_and_uses_no_private_name(number):
 
 
 def test_the_norm_equals_statsmodels_with_the_same_score(manual):
-    expected = smf.rlm(FORMULA, study(), M=sm.robust.norms.StudentT(2.385, df=1)).fit(conv="coefs", tol=1e-12)
+    class Cauchy(sm.robust.norms.HuberT):
+        def weights(self, z):
+            return 1 / (1 + (z / 2.385) ** 2)
+
+    expected = smf.rlm(FORMULA, study(), M=Cauchy()).fit(conv="coefs", tol=1e-12)
     assert_allclose(
         fit("robust_gee", study(), cov_struct=None, norm=manual["Cauchy"]()).params, expected.params, rtol=1e-6
     )
