@@ -1,5 +1,7 @@
 """Benchmark 1: how often default tests reject a true null, which is also how often 95% intervals miss."""
 
+import warnings
+
 import numpy as np
 import statsmodels.api as sm
 from common import FORMULA, attempt, design, main, rate
@@ -98,6 +100,30 @@ def level(bench):
             full_rows.append(row | cells(FULL))
     bench.table("level", working_rows)
     bench.table("level_full", full_rows)
+
+
+def _one_clean_study(seed, cell):
+    subjects, structure, correlation, _, working, dropout, treated = cell
+    shape = {"cov_struct": structure, "correlation": correlation, "dropout": dropout, "treated": treated}
+    data, warned = design(rg.datasets.simulate(subjects, 4, seed=seed, **shape)), {}
+    for name, model in WORKING.items():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            attempt(lambda model=model: model(*data, cov_struct=working).fit())
+        warned[name] = bool(caught)
+    return warned
+
+
+def cautions(bench):
+    """How often a fit to clean data warns: every design of 20 subjects or more, with normal errors."""
+    rows = []
+    for cell in (cell for cell in CELLS if cell[0] >= 20):
+        subjects, structure, correlation, _, working, dropout, treated = cell
+        extras = ", ".join([*["dropout"] * bool(dropout), *["unequal arms"] * (treated != 0.5)])
+        row = {"Subjects": subjects, "Truth": f"{structure} {correlation or ''}".strip(), "Data": extras}
+        runs = bench.repeat(_one_clean_study, 500, f"cautions {cell}", cell=cell)
+        rows.append(row | {"Working": working} | (100 * runs.mean()).to_dict())
+    bench.table("level_cautions", rows)
 
 
 OPTIONS = {
@@ -221,4 +247,4 @@ def ties(bench):
 
 
 if __name__ == "__main__":
-    main(__doc__, [level, options, families, checks, ties])
+    main(__doc__, [level, cautions, options, families, checks, ties])

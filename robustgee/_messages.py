@@ -19,6 +19,21 @@ Returned = TypeVar("Returned")
 
 _PACKAGE = str(Path(__file__).parent)
 
+# What to write for the options of statsmodels' GEE that have no twin here.
+_INSTEAD = {
+    "constraint": "Write model.fit_constrained('x = 0'), or pass it the pair (matrix, values).",
+    "update_dep": "To hold the structure at its dep_params, write fit(dep_updates=0).",
+    "dep_data": "Nested structures are not available. Use cov_struct='exchangeable' on the outermost level.",
+    "first_dep_update": "Leave it out: the structure is always first estimated from an independence fit.",
+    "params_niter": "Leave it out. To estimate the structure only a few times, write fit(dep_updates=1).",
+    "ctol": "Leave it out: every fit is iterated to 1e-9 of a residual standard deviation.",
+    "scaling_factor": "The default cov_type is corrected for small samples. Or multiply cov_params() yourself.",
+    "ddof_scale": "Leave it out: only cov_type='naive' depends on the scale.",
+    "scale": "Leave it out: only cov_type='naive' depends on the scale. Multiply cov_naive for another.",
+    "var_weights": "Write weights=.",
+    "drop_cols": "Leave those terms out of the formula.",
+}
+
 
 class NotAvailable(NotImplementedError, AttributeError):
     """Also an AttributeError, so that tools which probe for optional members carry on."""
@@ -71,7 +86,7 @@ def checks_keywords(function: Callable[Arguments, Returned]) -> Callable[Argumen
     def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
         for name in keywords:
             if name not in valid:
-                raise TypeError(f"{title} has no option {name!r}. {suggest(name, valid)}")
+                raise TypeError(f"{title} has no option {name!r}. {_INSTEAD.get(name) or suggest(name, valid)}")
         return function(*args, **keywords)
 
     return checked

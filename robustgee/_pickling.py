@@ -12,7 +12,8 @@ def reconstruct(label: str) -> object:
     """An empty instance of a labelled class, for pickle to fill. Saved files call this; programs have no need to."""
     if label not in _CLASSES:
         raise ValueError(f"This file holds a {label}, which this robustgee lacks. Upgrade robustgee to open it.")
-    return object.__new__(_CLASSES[label])
+    cls: Any = _CLASSES[label]
+    return cls.__new__(cls)
 
 
 reconstruct.__module__ = "robustgee"
@@ -24,7 +25,7 @@ def pickled_as(label: str) -> Callable[[Class], Class]:
     def decorate(cls: Class) -> Class:
         def reduce(self: object, protocol: SupportsIndex) -> str | tuple[Any, ...]:
             usual = object.__reduce_ex__(self, max(int(protocol), 2))
-            return (reconstruct, (label,), *usual[2:]) if type(self) is cls else usual
+            return (reconstruct, (label,), usual[2]) if type(self) is cls else usual
 
         _CLASSES[label] = cls
         cls.__reduce_ex__ = reduce  # type: ignore[assignment]

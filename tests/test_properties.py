@@ -69,6 +69,7 @@ def test_an_astronomical_outlier_is_no_worse(name):
     assert_same(far, near, 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The weights vary within subjects")
 @each_estimator
 def test_only_the_ratios_of_weights_matter(name):
     frame = study().assign(w=lambda d: 1.0 + d.index % 3)

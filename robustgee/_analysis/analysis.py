@@ -63,6 +63,8 @@ class Analysis:
 
     study: Study
     options: FitOptions
+    resampling: Resampling
+    constraints: tuple[str, ...]
     estimates: Estimates
     report: Report
     covariance: Covariance
@@ -76,6 +78,8 @@ class Analysis:
         return cls(
             study=fit.study,
             options=options,
+            resampling=resampling,
+            constraints=fit.constraints,
             estimates=Estimates.of(fit),
             report=report,
             covariance=covariance,
@@ -83,9 +87,13 @@ class Analysis:
             solved=fit,
         )
 
-    def under(self, cov_type: CovarianceType | None, resampling: Resampling) -> Self:
+    def under(self, cov_type: CovarianceType | None, resampling: Resampling | None = None) -> Self:
+        """The same under another covariance, by default with the fit's own options for resampling."""
+        if resampling is None and cov_type is self.cov_type:
+            return self
+        resampling = resampling or self.resampling
         covariance = (cov_type or default_type(self.fit)).estimate(self.fit, resampling)
-        return replace(self, covariance=covariance, df=covariance.df_each(self.estimates.basis))
+        return replace(self, resampling=resampling, covariance=covariance, df=covariance.df_each(self.estimates.basis))
 
     def without_rows(self) -> Self:
         return replace(

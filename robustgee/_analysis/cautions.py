@@ -1,54 +1,218 @@
-"""Everything about a fit that its user must not miss."""
+"""Everything about a fit that its user must not miss.
+
+A check is a function from a fit to its cautions. Each caution says what was seen and what to do, and goes into the
+summary. All but the mere notes are also raised as warnings, so a check must be silent on nearly all clean data.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from robustgee._analysis.study import StudyFit
-from robustgee._messages import listing
-from robustgee.exceptions import RobustGEEWarning
-
-Caution = tuple[str, type[Warning]]
+from robustgee._estimators.spread import OUTSIZED
+from robustgee._inference import symptoms
+from robustgee._inference.symptoms import REJECTED
+from robustgee._messages import listing, number
+from robustgee.exceptions import FitError, RobustGEEWarning
 
 # A fitted mean this near the edge of its range has run there.
 _EDGE = 1e-6
 # A coefficient rests on one subject if that subject alone determines this share of its variance.
 _HIDDEN_SHARE = 0.01
+# So few subjects cannot supply a standard error by themselves.
+_FEW = 5
+# Rejecting over a third is more than the 30% that any estimator here is meant for.
+_TOO_MANY = 1 / 3
+# Rejections are one outcome's if they take a tenth of its rows, five at least, and nine in ten of them are its own.
+_OF_OUTCOME, _FEWEST_REJECTED, _ONE_SIDED = 0.1, 5, 0.9
+# Ratios of the widest visit's spread to the narrowest's. From the first, Huber's weights fall on the one and spare the
+# other. The level benchmark shows what happens past the second.
+_UNEVEN, _VERY_UNEVEN = 2.5, 6.0
+
+
+@dataclass(frozen=True)
+class Caution:
+    """``category`` is None for a note, which is not raised."""
+
+    seen: str
+    remedy: str = ""
+    category: type[Warning] | None = RobustGEEWarning
+
+    def __str__(self) -> str:
+        return f"{self.seen} {self.remedy}".strip()
+
+
+Cautions = Iterator[Caution]
+
+
+def _convergence(fit: StudyFit) -> Cautions:
+    solution, law = fit.solution, fit.solver.law
+    if solution.converged:
+        return
+    seen = f"The fit did not converge in {solution.n_iter} iterations, so do not report it."
+    at_edge = law.discrete and law.room(solution.mean).min() < _EDGE
+    if law.discrete and law.presses_on_edge(solution.mean):
+        yield Caution(seen, law.range_remedy, ConvergenceWarning)
+    elif _converges_under_independence(fit):
+        remedy = "It does without the working correlation: use robust_gee with cov_struct='independence'"
+        yield Caution(seen, remedy + ("." if at_edge else ", or raise maxiter."), ConvergenceWarning)
+    else:
+        yield Caution(seen, "Raise maxiter, or simplify the model.", ConvergenceWarning)
+        if at_edge:
+            yield Caution(
+                "Separation: some fitted means have reached the edge of their range, so a coefficient has no finite "
+                "estimate.",
+                "Merge or drop the category whose responses are all alike, or the covariate that splits them.",
+                PerfectSeparationWarning,
+            )
+
+
+def _converges_under_independence(fit: StudyFit) -> bool:
+    with suppress(FitError):
+        return fit.solution.structure.correlates and bool(fit.refit(fit.solver.independent(), fit.panel, "check"))
+    return False
+
+
+def _estimators_own(fit: StudyFit) -> Cautions:
+    yield from map(Caution, [*fit.solution.cautions, *fit.study.specification.cautions(fit.panel, fit.solution)])
+
+
+def _lone_subjects(fit: StudyFit) -> Cautions:
+    if saturated := fit.leverage.saturated():
+        whitened = fit.panel.predictor.basis @ fit.leverage.root
+        hidden = ((whitened @ np.column_stack([directions for _, directions in saturated])) ** 2).sum(axis=1)
+        affected = np.array(fit.study.names)[hidden > _HIDDEN_SHARE * (whitened**2).sum(axis=1)]
+        subjects = listing(fit.study.dataset.subject_labels[[subject for subject, _ in saturated]])
+        yield Caution(
+            f"The standard error of {listing(affected) or 'a contrast'} cannot be trusted: it rests on one subject "
+            f"only ({subjects}), as when a category is seen in one subject.",
+            "Merge that category with another.",
+        )
+
+
+def _dominant_subjects(fit: StudyFit) -> Cautions:
+    sizes = fit.panel.sizes
+    outsized = sizes > OUTSIZED * np.median(sizes)
+    is_plain = not fit.solution.structure.correlates
+    if is_plain and 0 < outsized.sum() <= _FEW and fit.leverage.by_subject[outsized].sum() > len(fit.solution.coef) / 2:
+        yield Caution(
+            f"The subjects {listing(fit.study.dataset.subject_labels[outsized])} have so many rows that they outweigh "
+            f"the other {(~outsized).sum()} together, and the standard errors rest on those few.",
+            "Use cov_struct='exchangeable', which gives each subject a like say in effects between subjects.",
+        )
+
+
+def _empty_cells(fit: StudyFit) -> Cautions:
+    design = fit.study.dataset.design
+    left_out = [] if design is None else design.left_out
+    if zero := [name for name, _, combination in left_out if not combination.any()]:
+        yield Caution(f"Left out, since no row is in those cells: {listing(zero, 20)}.", category=None)
+    if aliased := [name for name, _, combination in left_out if combination.any()]:
+        yield Caution(
+            f"Some cells have no rows, so the other columns determine {listing(aliased, 20)}. Those are left out, "
+            "which changes what the remaining coefficients of their factors compare.",
+            "Write the interaction as 'a + a:b' for one plain coefficient per cell.",
+        )
+
+
+def _weights_within_subjects(fit: StudyFit) -> Cautions:
+    panel = fit.panel
+    if panel.weights is None or not fit.solution.structure.correlates:
+        return
+    if not np.allclose(panel.weights, panel.expand(panel.weights[panel.bounds[:-1]]), atol=0):
+        yield Caution(
+            "The weights vary within subjects. Under a working correlation they then act as precisions, and not as "
+            "numbers of rows or as inverse probabilities.",
+            "For a table of counts use freq_weights=, and otherwise robust_gee with cov_struct='independence'.",
+        )
+
+
+def _flat_visits(fit: StudyFit) -> Cautions:
+    if seen := fit.study.flat_visits:
+        yield Caution(
+            f"{seen} A robust scale comes from the other visits, and coefficients that describe that visit alone "
+            "have no valid test.",
+            "Leave those rows out with subset=.",
+        )
+
+
+def _minority(fit: StudyFit) -> Cautions:
+    panel, rejected = fit.panel, fit.solution.weights < REJECTED
+    for flags, unit in ((panel.means(1.0 * rejected) == 1, "subjects"), (rejected, "rows")):
+        if flags.mean() > _TOO_MANY:
+            yield Caution(
+                f"{flags.sum()} of {len(flags)} {unit} are rejected, too many to be outliers: the model may describe "
+                "a minority of the data.",
+                "Look at plot_profiles() for a missing term or a wrong family, or use robust_gee with its default "
+                "norm, which keeps every row.",
+            )
+            return
+
+
+def _one_outcome(fit: StudyFit) -> Cautions:
+    panel, rejected = fit.panel, fit.solution.weights < REJECTED
+    if not fit.study.law.discrete or rejected.sum() < _FEWEST_REJECTED:
+        return
+    for rows, outcome in (((panel.endog > 0) & (panel.endog <= 1), "an event"), (panel.endog == 0, "no event")):
+        count = (rejected & rows).sum()
+        if rows.mean() < 0.5 and count >= max(_OF_OUTCOME * rows.sum(), _ONE_SIDED * rejected.sum()):
+            yield Caution(
+                f"{count} of the {rows.sum()} rows with {outcome} have a weight under {REJECTED}, and "
+                "hardly any others do: the fit takes the rarer outcome itself for an outlier.",
+                "Use robust_gee with norm='huber', or with 'least_squares' if that warns too.",
+            )
+
+
+def _uneven_spread(fit: StudyFit) -> Cautions:
+    residuals = fit.study.specification.pooled_residuals(fit.panel, fit.solution)
+    if residuals is None or not fit.study.law.constant_spread:
+        return
+    if (found := symptoms.spread_ratio(fit.panel, residuals, fit.solution)) and found.ratio > _UNEVEN:
+        is_gross = found.ratio > _VERY_UNEVEN and fit.solution.structure.correlates
+        where = "at some visits as at others" if found.by == "visit" else "at some fitted means as at others"
+        yield Caution(
+            f"The residuals spread {found.ratio:.3g} times as widely {where}, so the down-weighting falls on the wide "
+            f"ones{', and p-values may be much too small' * is_gross}.",
+            f"Use robust_gee with scale_by={found.by!r}, or transform the response.",
+            RobustGEEWarning if is_gross else None,
+        )
+
+
+def _small_wide_group(fit: StudyFit) -> Cautions:
+    if fit.solution.weights.min() < 1 and (found := symptoms.small_wide_group(fit)):
+        count, ratio = found
+        yield Caution(
+            f"Some coefficient rests on {count} subjects, such as a small arm, whose residuals spread {ratio:.1f} "
+            "times as widely as the others'. Its p-value is then too small.",
+            "Check it with robust_gee(norm='least_squares'), which holds its level better here.",
+        )
+
+
+def _pulled_by_structure(fit: StudyFit) -> Cautions:
+    if pull := symptoms.pull_of_structure(fit):
+        yield Caution(
+            f"The working structure has pulled the fit far from the independence fit: {fit.study.names[pull.param]!r} "
+            f"is {number(pull.fitted)}, against {number(pull.independent)}. The mean model may be wrong, as a line "
+            "through a curve is, or subjects may have left because of their responses.",
+            "Add the missing terms, or use robust_gee with cov_struct='independence'.",
+        )
+
+
+Check = Callable[[StudyFit], Cautions]
+_ALWAYS: tuple[Check, ...] = (
+    _convergence,
+    _estimators_own,
+    _lone_subjects,
+    _dominant_subjects,
+    _empty_cells,
+    _weights_within_subjects,
+    _flat_visits,
+)
+_IF_CONVERGED: tuple[Check, ...] = _minority, _one_outcome, _uneven_spread, _small_wide_group, _pulled_by_structure
 
 
 def cautions(fit: StudyFit) -> list[Caution]:
-    dataset, names = fit.study.dataset, fit.study.names
-    solution, panel, found = fit.solution, fit.panel, list[Caution]()
-    if not solution.converged:
-        law = fit.solver.law
-        found.append(
-            (
-                f"The fit did not converge in {solution.n_iter} iterations, so do not report it. Raise "
-                "maxiter, or simplify the model or the working structure.",
-                ConvergenceWarning,
-            )
-        )
-        if law.discrete and law.room(solution.mean).min() < _EDGE:
-            found.append(
-                (
-                    "Separation: some fitted means have reached the edge of their range, so a coefficient "
-                    "has no finite estimate. Merge or drop the category whose responses are all alike.",
-                    PerfectSeparationWarning,
-                )
-            )
-    found += [(message, RobustGEEWarning) for message in solution.cautions]
-    if saturated := fit.leverage.saturated():
-        whitened = panel.predictor.basis @ fit.leverage.root
-        hidden = ((whitened @ np.column_stack([directions for _, directions in saturated])) ** 2).sum(axis=1)
-        affected = [
-            name for name, flag in zip(names, hidden > _HIDDEN_SHARE * (whitened**2).sum(axis=1), strict=True) if flag
-        ]
-        subjects = listing(dataset.subject_labels[[subject for subject, _ in saturated]])
-        found.append(
-            (
-                f"The standard error of {listing(affected) or 'a contrast'} cannot be trusted: it rests on "
-                f"one subject only ({subjects}), as when a category is seen in one subject. Merge that "
-                "category with another.",
-                RobustGEEWarning,
-            )
-        )
-    return found + [(message, RobustGEEWarning) for message in fit.study.specification.cautions(panel, solution)]
+    return [caution for check in _ALWAYS + _IF_CONVERGED * bool(fit.solution.converged) for caution in check(fit)]

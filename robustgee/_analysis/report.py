@@ -26,11 +26,15 @@ class Report:
 
     @classmethod
     def of(cls, fit: StudyFit) -> Self:
-        """Also raises each caution as a warning."""
-        found = cautions(fit)
-        for message, category in found:
-            warn(message, category)
-        return cls(fit.study.specification.title, *_header(fit), _notes(fit), [message for message, _ in found])
+        """Also raises the warnings."""
+        notes, warnings = [], []
+        for caution in cautions(fit):
+            if caution.category is None:
+                notes.append(str(caution))
+            else:
+                warnings.append(str(caution))
+                warn(str(caution), caution.category)
+        return cls(fit.study.specification.title, *_header(fit), notes + _notes(fit), warnings)
 
 
 def _header(fit: StudyFit) -> tuple[Header, Header]:

@@ -14,6 +14,7 @@ from robustgee._data.design import Design
 from robustgee._data.means import CurveFunction, LinearFunction
 from robustgee._data.panel import Panel
 from robustgee._data.predictor import Predictor
+from robustgee._data.rows import by_name
 from robustgee._estimators.specification import FitOptions, Specification
 from robustgee._estimators.start import linked_response
 from robustgee._families.choice import check_response
@@ -21,8 +22,9 @@ from robustgee._families.laws import Law
 from robustgee._inference.constraints import describe, independent_rows, parse_hypothesis
 from robustgee._inference.fit import Fit
 from robustgee._messages import NotAvailable, choose, warn
-from robustgee._numerics.runtime import blas_for, reuse_memory
+from robustgee._numerics.runtime import blas_for
 from robustgee._typing import Array, Hypothesis, Values
+from robustgee.exceptions import FitError
 
 REMOVED = "This needs the data, which remove_data() removed. Fit the model again."
 
@@ -41,30 +43,30 @@ class Study:
     @classmethod
     def of(cls, specification: Specification, dataset: Dataset, missing: str) -> Self:
         """Check that the two suit each other, and sort the rows."""
-        if len(dataset.endog) > 20_000:
-            reuse_memory()
-        law, structure = specification.family.law(dataset.endog), specification.structure
-        study = cls(specification, dataset, missing, law, sorting.sort_order(dataset), None)
+        order = sorting.sort_order(dataset)
+        law, structure = specification.family.law(dataset.endog[order]), specification.structure
+        study = cls(specification, dataset, missing, law, order, None)
         if not len(dataset.endog):
             return study
         sorting.check_counts(dataset, len(study.names))
         specification.check(dataset, law)
         study = replace(study, dataset=check_response(dataset, law, specification.corrects_bias))
         with blas_for(dataset.exog.shape[1]):
-            panel = study._sorted()
+            dataset, panel = study._sorted()
         if structure.orders_visits:
             sorting.check_distinct_times(dataset, panel, f"the {type(structure).__name__} structure")
-        return replace(study, panel=panel)
+        return replace(study, dataset=dataset, panel=panel)
 
-    def _sorted(self) -> Panel:
+    def _sorted(self) -> tuple[Dataset, Panel]:
         dataset, order, mean = self.dataset, self.order, self.specification.mean
         if mean is None:
-            return sorting.build_panel(dataset, order, sorting.linear_predictor(dataset, order))
+            dataset, predictor = sorting.linear_predictor(dataset, order)
+            return dataset, sorting.build_panel(dataset, order, predictor)
         exog, offset = dataset.exog[order], sorting.in_order(dataset.total_offset, order)
         panel = sorting.build_panel(dataset, order, Predictor(exog, offset, np.zeros(0), np.zeros((0, 0))))
         with np.errstate(all="ignore"):
             target = linked_response(panel, self.law) - (0 if offset is None else offset)
-        return replace(panel, predictor=CurveFunction(mean).predictor(exog, offset, target))
+        return dataset, replace(panel, predictor=CurveFunction(mean).predictor(exog, offset, target))
 
     def without_rows(self) -> Self:
         return self.of(self.specification, self.dataset.without_rows(), self.missing)
@@ -85,6 +87,15 @@ class Study:
         """The formula's design, if its columns are the parameters'."""
         return self.dataset.design if self.specification.mean is None else None
 
+    @property
+    def flat_visits(self) -> str | None:
+        """A sentence that names the visits at which a continuous response does not vary, if there are any."""
+        if self.panel is None or self.law.discrete or not len(self.panel.flat_visits):
+            return None
+        labels = self.dataset.visit_labels
+        named = ", ".join(map(str, labels[self.panel.flat_visits]))
+        return f"Every subject has the same response at {labels.name} = {named}, as a change from baseline has."
+
     def solve(
         self, options: FitOptions, start_params: Values | Mapping[str, float] | None, constraints: Hypothesis | None
     ) -> "StudyFit":
@@ -102,7 +113,13 @@ class Study:
             panel, described = panel.restrict(matrix, values), describe(matrix, values, self.names)
         solver = self.specification.solver(self.law, options)
         start = None if start_params is None else panel.predictor.coef(self._start(start_params))
-        return StudyFit(solver, panel, solver.solve(panel, start), self, tuple(described))
+        try:
+            solution = solver.solve(panel, start)
+        except FitError as error:
+            if self.flat_visits is None:
+                raise
+            raise FitError(f"{self.flat_visits} Leave those rows out with subset=. {error}") from None
+        return StudyFit(solver, panel, solution, self, tuple(described), anchored=start is not None)
 
     def _start(self, start_params: Values | Mapping[str, float]) -> Array:
         names = self.names
@@ -138,7 +155,7 @@ class Study:
                 raise NotAvailable(REMOVED)
             offset = dataset.offset if offset is None else offset
             exog, exposure = dataset.exog, dataset.exposure if exposure is None else exposure
-        exog = np.asarray(exog, dtype=float)
+        exog = np.asarray(by_name(exog, dataset.exog_names), dtype=float)
         exog = exog.reshape(-1, 1) if n_columns == 1 and exog.ndim < 2 else np.atleast_2d(exog)
         if exog.shape[1] != n_columns:
             raise ValueError(

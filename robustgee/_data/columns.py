@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from robustgee._data.frames import has_lost_digits
+from robustgee._messages import warn
 from robustgee._typing import Array
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
@@ -53,6 +55,21 @@ def label(index: pd.Index, position: int) -> str:
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
+def is_missing(column: pd.Series) -> Array:
+    """Blank text is missing too: it is how Stata, SAS and spreadsheets write a missing label."""
+    if column.dtype.kind == "f":
+        return np.isnan(column.to_numpy(float, na_value=np.nan))
+    if column.dtype.kind not in "OSU":
+        return column.isna().to_numpy()
+    codes, levels = pd.factorize(column)
+    texts = pd.Series(np.asarray(levels, dtype=object))
+    return np.append(texts.map(_is_blank).to_numpy(bool), True)[codes]
+
+
+def _is_blank(value: object) -> bool:
+    return value is None or (isinstance(value, str | bytes) and not value.strip())
+
+
 def is_categorical(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
@@ -89,17 +106,22 @@ def response(column: pd.Series) -> tuple[Array, str | None]:
         levels = pd.Series(column.cat.categories.astype(str))
         if not look_like_numbers(levels).any() or set(column.cat.categories) == {0, 1}:
             return column.cat.codes.to_numpy(float), levels[1]
-    return numbers(column), None
+    return numbers(column), "True" if column.dtype.kind == "b" else None
 
 
 def subjects(column: pd.Series) -> tuple[Array, pd.Index]:
     """Each row's subject number, and the labels in sorted order."""
+    if has_lost_digits(column):
+        warn(
+            f"{column.name!r} holds floats too large to keep every digit, so different subjects may have merged. "
+            "Read the column as text or as nullable integers (dtype='Int64')."
+        )
     try:
         codes, labels = pd.factorize(column, sort=True)
     except TypeError:
         codes, labels = pd.factorize(column)
     if isinstance(labels, pd.CategoricalIndex):
-        labels = labels.astype(labels.categories.dtype)
+        labels = labels.categories.take(labels.codes)
     return codes, labels.set_names(column.name) if labels.nlevels == 1 else labels.to_flat_index().rename(column.name)
 
 

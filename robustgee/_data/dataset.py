@@ -15,7 +15,8 @@ class Dataset:
     """N complete rows. ``subject`` and ``visit`` number each row's entry in the labels beside them.
 
     ``labelled`` says that results should be pandas objects. ``sources`` maps each argument that named
-    a column to that column. ``frame`` holds the rows used, with all their columns.
+    a column to that column. ``frame`` holds the rows used, with all their columns. ``frequencies``
+    says how many of its subject's rows each one stands for.
     """
 
     endog: Array
@@ -34,6 +35,7 @@ class Dataset:
     exposure: Array | None = None
     weights: Array | None = None
     trials: Array | None = None
+    frequencies: Array | None = None
     n_missing: int = 0
     n_weightless: int = 0
     modelled_level: str | None = None
@@ -52,6 +54,13 @@ class Dataset:
         endog = self.endog
         return self.trials is not None or bool(((endog == endog.min()) | (endog == endog.max())).all())
 
+    def without_column(self, column: int, combination: Array) -> "Dataset":
+        """Without a column of the formula's design, which is this combination of the others."""
+        assert self.design is not None
+        names = [name for position, name in enumerate(self.exog_names) if position != column]
+        design = self.design.without_column(column, self.exog_names[column], combination)
+        return replace(self, exog=np.delete(self.exog, column, axis=1), exog_names=names, design=design)
+
     def without_rows(self) -> "Dataset":
         """Only what predictions for new data need."""
         rows = (
@@ -65,6 +74,7 @@ class Dataset:
             "exposure",
             "weights",
             "trials",
+            "frequencies",
         )
         emptied: dict[str, Any] = {
             name: getattr(self, name)[:0].copy() for name in rows if getattr(self, name) is not None

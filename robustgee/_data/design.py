@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -13,9 +13,10 @@ import patsy
 import statsmodels.formula
 
 from robustgee._data import columns
-from robustgee._data.formulas import caller_scope, missing_handled, sides, variables
-from robustgee._data.rows import as_frame, column_of
-from robustgee._messages import suggest
+from robustgee._data.formulas import caller_scope, factor_codes, missing_handled, sides, variables
+from robustgee._data.frames import as_frame
+from robustgee._data.rows import column_of
+from robustgee._messages import suggest, warn
 from robustgee._typing import Array, Data, Values
 
 #: A formula engine's record of a design: patsy's DesignInfo or formulaic's ModelSpec.
@@ -106,12 +107,17 @@ class Design:
     #: Each term's name and its columns, and for a lone factor also its levels and their coding.
     terms: dict[str, list[int]] = field(default_factory=dict)
     factors: dict[str, tuple[list[str], Array]] = field(default_factory=dict)
+    #: The columns of empty cells, in the order of their removal: name, place, and the combination of the others.
+    left_out: list[tuple[str, int, Array]] = field(default_factory=list)
 
     @classmethod
     def build(
-        cls, formula: str, frame: pd.DataFrame, used: list[str], scope: dict[str, Any]
+        cls, formula: str, frame: pd.DataFrame, used: list[str], scope: dict[str, Any], copies: Array | None = None
     ) -> tuple["Design", Array, list[str]]:
+        """With ``copies``, the design learns from each row so many times, and the matrix has each once."""
         engine = current_engine()
+        if copies is not None:
+            frame = frame[used].iloc[np.repeat(np.arange(len(frame)), copies)]
         matrix, names, spec = evaluate(sides(formula)[1], frame, scope, engine)
         design = cls(formula, engine, frame[used].reset_index(drop=True), scope, matrix[:20].copy())
         design.spec = spec
@@ -120,13 +126,35 @@ class Design:
             design.terms[name] = list(range(span.start, span.stop))
             if len(term.factors) == 1 and (levels := _levels(spec, term, engine, span.stop - span.start)):
                 design.factors[name] = levels
-        return design, matrix, names
+        return design, matrix if copies is None else matrix[np.cumsum(copies) - 1], names
+
+    def may_leave_out(self, column: int, name: str, is_zero: bool) -> bool:
+        """Whether an empty cell explains a redundant column: a level's that is all zero, or one in an interaction."""
+        term = next(term for term, span in self.terms.items() if column in span)
+        return (name.endswith("]") or "]:" in name) and (is_zero or len(factor_codes(f"~ {term}") or ()) > 1)
+
+    def without_column(self, column: int, name: str, combination: Array) -> "Design":
+        terms = {term: [i - (i > column) for i in span if i != column] for term, span in self.terms.items()}
+        other = replace(
+            self,
+            terms={term: span for term, span in terms.items() if span},
+            factors={term: coded for term, coded in self.factors.items() if column not in self.terms[term]},
+            left_out=[*self.left_out, (name, column, combination)],
+        )
+        other.spec = self.spec
+        return other
+
+    def has_interaction(self) -> bool:
+        """Whether some column of the data enters more than one term."""
+        used = [name for term in self.terms for name in variables(term) if name in self.frame]
+        return len(used) > len(set(used))
 
     @cached_property
     def spec(self) -> Spec:
         """Formula engines cannot save their specifications, so a loaded design learns its own again."""
-        wanted, seen = variables(self.formula, called=True), caller_scope()
-        self.scope = {name: seen[name] for name in wanted if name in seen and name not in self.frame} | self.scope
+        wanted, values, seen = variables(self.formula, called=True), variables(self.formula), caller_scope()
+        wanted = [name for name in wanted if name in seen and (name in values or callable(seen[name]))]
+        self.scope = {name: seen[name] for name in wanted if name not in self.frame} | self.scope
         self.engine = self.engine if hasattr(statsmodels.formula, "options") else "patsy"
         matrix, _, spec = evaluate(sides(self.formula)[1], self.frame, self.scope, self.engine)
         if matrix[:20].shape != self.check.shape or not np.allclose(
@@ -145,7 +173,7 @@ class Design:
         found = {name: column_of(given, name, "The formula").reset_index(drop=True) for name in self.frame.columns}
         complete = np.ones(len(given), dtype=bool)
         for name in found.keys() - missing_handled(self.formula):
-            complete &= found[name].notna().to_numpy()
+            complete &= ~columns.is_missing(found[name])
         frame = pd.DataFrame(
             {name: self._conform(column[complete]) for name, column in found.items()}, index=np.flatnonzero(complete)
         )
@@ -153,10 +181,22 @@ class Design:
         if complete.any():
             spec = self.spec
             matrix[complete] = evaluate(spec, frame, self.scope, self.engine)[0]
-        return matrix, given
+        return self._estimable(matrix), given
+
+    def _estimable(self, matrix: Array) -> Array:
+        """The fitted columns, with NaN in the rows of cells that the data lack."""
+        for name, column, combination in self.left_out:
+            values, matrix = matrix[:, column], np.delete(matrix, column, axis=1)
+            empty = np.abs(values - matrix @ combination) > 1e-8 * (
+                np.abs(values) + np.abs(matrix) @ np.abs(combination)
+            )
+            if empty.any():
+                warn(f"{empty.sum()} of the new rows are in a cell that the data lack (see {name!r}), and get NaN.")
+                matrix[empty] = np.nan
+        return matrix
 
     def _conform(self, column: pd.Series) -> pd.Series:
-        fitted = self.frame[column.name]
+        fitted, column = self.frame[column.name], column.mask(columns.is_missing(column))
         if fitted.dtype.kind == "O" and not columns.is_categorical(fitted):
             return column.astype(object)
         column = columns.plain(column)
@@ -189,7 +229,7 @@ class Design:
             return self
         if again.shape != self.check.shape or not np.allclose(again, self.check, rtol=1e-12, atol=0, equal_nan=True):
             return self
-        return Design(self.formula, self.engine, frame, self.scope, matrix[:20], self.terms, self.factors)
+        return replace(self, frame=frame, check=matrix[:20])
 
 
 def _levels(spec: Spec, term: patsy.Term, engine: str, n_columns: int) -> tuple[list[str], Array] | None:

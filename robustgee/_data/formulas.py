@@ -49,14 +49,21 @@ def missing_handled(formula: str) -> set[str]:
     return {name for pair in _HANDLED.findall(formula) for name in variables("".join(pair))}
 
 
-def uses(formula: str) -> dict[str, set[str]]:
-    """How each name is used: "bare" as a factor of its own, "coded" inside ``C()``, or "computed" with."""
+def factor_codes(formula: str) -> list[str] | None:
+    """The Python expression of each factor, or None for another engine's syntax."""
     try:
         parsed = patsy.ModelDesc.from_formula(re.sub("`([^`]+)`", lambda match: f"Q({match[1]!r})", formula))
-    except patsy.PatsyError:  # Another engine's syntax.
+    except patsy.PatsyError:
+        return None
+    return sorted({factor.code for term in parsed.lhs_termlist + parsed.rhs_termlist for factor in term.factors})
+
+
+def uses(formula: str) -> dict[str, set[str]]:
+    """How each name is used: "bare" as a factor of its own, "coded" inside ``C()``, or "computed" with."""
+    if (codes := factor_codes(formula)) is None:
         return {name: {"computed"} for name in variables(formula)}
     found: dict[str, set[str]] = {}
-    for code in {factor.code for term in parsed.lhs_termlist + parsed.rhs_termlist for factor in term.factors}:
+    for code in codes:
         simple = re.fullmatch(rf"({_COLUMN})|C\(({_COLUMN})(?:,.*)?\)", code)
         subject = variables(simple[1] or simple[2]) if simple else []
         for name in variables(code):

@@ -10,6 +10,9 @@ from robustgee._data.predictor import Predictor
 from robustgee._data.visits import Gaps, VisitGrid, gaps_of, grid_of
 from robustgee._typing import Array
 
+# Fewer equal responses than this can be chance, on a rating scale.
+_FEWEST_FLAT = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Panel(Layout):
@@ -38,9 +41,23 @@ class Panel(Layout):
         return grid_of(self)
 
     @cached_property
+    def flat_visits(self) -> Array:
+        """The visits at which every subject has one and the same response, as a change from baseline has."""
+        counts, typical = np.bincount(self.visit), np.empty(len(self.visit_times))
+        typical[self.visit] = self.endog
+        differing = np.bincount(self.visit, self.endog != typical[self.visit])
+        flat = np.flatnonzero((differing == 0) & (counts >= max(self.n_subjects / 2, _FEWEST_FLAT)))
+        return flat if differing.any() else flat[:0]
+
+    @cached_property
+    def varying(self) -> Array | slice:
+        """The rows outside those visits, which alone say anything about the spread."""
+        return ~np.isin(self.visit, self.flat_visits) if len(self.flat_visits) else slice(None)
+
+    @cached_property
     def tie_counts(self) -> Array:
-        """How often each distinct response occurs, in ascending order of the response."""
-        ordered = np.sort(self.endog)
+        """How often each distinct response occurs outside the flat visits, in ascending order of the response."""
+        ordered = np.sort(self.endog[self.varying])
         return np.diff(np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]])))
 
     def take_subjects(self, subjects: Array) -> "Panel":

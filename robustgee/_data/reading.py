@@ -1,36 +1,27 @@
 """From a formula or from arrays to a Dataset."""
 
 import copy
+import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from robustgee._data import columns
+from robustgee._data.arguments import PerRow, align_argument, find_argument, frequencies, implied_visits, usable_rows
 from robustgee._data.dataset import Dataset
 from robustgee._data.design import Design, current_engine, evaluate
+from robustgee._data.dialect import check_dialect
 from robustgee._data.formulas import missing_handled, sides, uses, variables
-from robustgee._data.rows import align, as_frame, column_of, complete_rows, subset_positions
+from robustgee._data.frames import as_frame, to_pandas
+from robustgee._data.rows import align, column_of, complete_rows, subset_positions, take
 from robustgee._messages import warn
-from robustgee._typing import Array, Column, Data, Subset, Values
+from robustgee._typing import Array, Data, Subset, Values
 
 # Text is taken for mistyped numbers if it has more than this many levels, and this share of them look like numbers.
 _FEW_LEVELS, _MOSTLY_NUMBERS = 5, 0.6
-
-
-class PerRow(NamedTuple):
-    """The arguments that have a value for each row."""
-
-    groups: Column
-    time: Column | None = None
-    offset: Column | None = None
-    exposure: Column | None = None
-    weights: Column | None = None
-
-    def given(self) -> dict[str, Column]:
-        return {role: value for role, value in zip(self._fields, self, strict=True) if value is not None}
 
 
 class FormulaMatrix(np.ndarray):
@@ -52,30 +43,36 @@ def as_arrays(dataset: Dataset) -> tuple[Array, Array, Array]:
 def from_formula(
     formula: str, data: Data | None, per_row: PerRow, subset: Subset | None, missing: str, scope: Mapping[str, Any]
 ) -> Dataset:
-    if isinstance(per_row.groups, pd.DataFrame) and per_row.groups.shape[1] > 1:
+    if (
+        isinstance(per_row.groups, pd.DataFrame)
+        and per_row.groups.shape[1] > 1
+        and getattr(data, "ndim", 1) < 2
+        and not isinstance(data, Mapping)
+    ):
         raise TypeError("The second argument is groups and the third is data: write (formula, 'subject', data).")
     left, right = sides(formula)
     sources = {role: value for role, value in per_row.given().items() if isinstance(value, str)}
     frame, by_label = _frame(data, [*variables(formula), *sources.values()], per_row, scope)
-    arguments = {
-        role: column_of(frame, value, role) if isinstance(value, str) else align(value, frame.index, role, by_label)
-        for role, value in per_row.given().items()
-    }
+    arguments = {role: find_argument(value, frame, role, by_label) for role, value in per_row.given().items()}
     used, outside, tables = _collect(formula, frame, scope, by_label)
     checked = [column for name, column in used.items() if name not in missing_handled(formula)]
     positions = subset_positions(subset, frame.index, by_label)
-    rows, n_weightless = _usable(checked, arguments, positions, missing)
+    rows, n_weightless = usable_rows(checked, arguments, positions, missing)
+    visits = implied_visits(arguments, positions)
 
-    clean, ways = _take(frame, rows).copy(deep=False), uses(formula)
+    clean, ways = take(frame, rows).copy(deep=False), uses(formula)
     for name, column in used.items():
         handled = name in missing_handled(formula)
-        clean[name] = _term_column(_take(column, rows), ways.get(name, {"bare"}), name not in variables(left), handled)
+        clean[name] = _term_column(take(column, rows), ways.get(name, {"bare"}), name not in variables(left), handled)
     names = outside | {
         name: table.iloc[rows] if hasattr(table, "iloc") else table[rows] for name, table in tables.items()
     }
-    endog = _evaluate_response(left, clean, names)
+    check_dialect(formula, clean, names)
+    endog, level = _evaluate_response(left, clean, names)
     covariates = [name for name in used if name in variables(right) or name not in variables(left)]
-    design, exog, exog_names = Design.build(formula, clean, covariates, names)
+    # Stateful terms such as splines learn from the rows as they would stand one by one.
+    copies = None if tables or "freq_weights" not in arguments else frequencies(take(arguments["freq_weights"], rows))
+    design, exog, exog_names = Design.build(formula, clean, covariates, names, copies)
     if not np.isfinite(exog).all() or endog.isna().to_numpy().any():
         for column in (clean[name] for name in used if clean[name].dtype.kind == "f"):
             columns.numbers(column.dropna())
@@ -84,7 +81,8 @@ def from_formula(
         ]
         defined = complete_rows(terms, np.arange(len(rows)), missing)
         rows, clean, endog, exog = rows[defined], clean.iloc[defined], endog.iloc[defined], exog[defined]
-    dataset = _assemble(endog, exog, exog_names, {role: _take(column, rows) for role, column in arguments.items()})
+    dataset = _assemble(endog, exog, exog_names, arguments, visits, rows)
+    dataset = replace(dataset, modelled_level=level or dataset.modelled_level)
     n_missing = len(positions) - len(rows) - n_weightless
     return replace(dataset, n_missing=n_missing, n_weightless=n_weightless, sources=sources, design=design, frame=clean)
 
@@ -96,23 +94,21 @@ def from_arrays(endog: Values, exog: Values, per_row: PerRow, missing: str) -> D
         return exog.dataset
     if exog is None or endog is None:
         raise ValueError("endog and exog are both required. To fit a formula, use robustgee.formula.api.")
-    endog, exog = (values.to_pandas() if hasattr(values, "to_pandas") else values for values in (endog, exog))
+    endog, exog = to_pandas(endog), to_pandas(exog)
     indexed = [values.index for values in (endog, exog) if isinstance(values, pd.Series | pd.DataFrame)]
     index = indexed[0] if indexed else pd.RangeIndex(len(np.asanyarray(endog)))
     responses, covariates = (_split(values, index, role) for values, role in ((endog, "y"), (exog, "x")))
-    arguments = {role: align(value, index, role, bool(indexed)) for role, value in per_row.given().items()}
-    rows, n_weightless = _usable(responses + covariates, arguments, np.arange(len(index)), missing)
-    matrix = np.column_stack([columns.numbers(_take(column, rows)) for column in covariates])
+    arguments = {role: align_argument(value, index, role, bool(indexed)) for role, value in per_row.given().items()}
+    rows, n_weightless = usable_rows(responses + covariates, arguments, np.arange(len(index)), missing)
+    matrix = np.column_stack([columns.numbers(take(column, rows)) for column in covariates])
     names = [str(column.name) for column in covariates]
     if not isinstance(exog, pd.Series | pd.DataFrame):
         constant = (matrix == 1).all(axis=0)
         names = [
             "const" if is_one else f"x{number}" for is_one, number in zip(constant, np.cumsum(~constant), strict=True)
         ]
-    table = pd.concat([_take(column, rows).reset_index(drop=True) for column in responses], axis=1).set_axis(
-        index[rows]
-    )
-    dataset = _assemble(table, matrix, names, {role: _take(column, rows) for role, column in arguments.items()})
+    table = pd.concat([take(column, rows).reset_index(drop=True) for column in responses], axis=1).set_axis(index[rows])
+    dataset = _assemble(table, matrix, names, arguments, implied_visits(arguments, np.arange(len(index))), rows)
     return replace(
         dataset, labelled=bool(indexed), n_missing=len(index) - len(rows) - n_weightless, n_weightless=n_weightless
     )
@@ -125,10 +121,6 @@ def _split(values: Any, index: pd.Index, role: str) -> list[pd.Series]:
         table = np.asanyarray(values).T
         return [align(column, index, role + str(number + 1) * (len(table) > 1)) for number, column in enumerate(table)]
     return [align(values, index, role)]
-
-
-def _take(values: pd.Series | pd.DataFrame, rows: Array) -> pd.Series | pd.DataFrame:
-    return values if len(rows) == len(values) and (rows[1:] > rows[:-1]).all() else values.iloc[rows]
 
 
 def _frame(data: Data | None, names: list[str], per_row: PerRow, scope: Mapping[str, Any]) -> tuple[pd.DataFrame, bool]:
@@ -183,28 +175,13 @@ def _collect(
     return used, outside, tables
 
 
-def _usable(
-    used: list[pd.Series], arguments: dict[str, pd.Series], positions: Array, missing: str
-) -> tuple[Array, int]:
-    """The complete rows that have any weight, and how many have none."""
-    if "groups" not in arguments:
-        raise ValueError("groups is required: it says which subject each row belongs to.")
-    rows = complete_rows([*used, *arguments.values()], positions, missing)
-    if "weights" not in arguments:
-        return rows, 0
-    column = _take(arguments["weights"], rows)
-    weights = columns.numbers(column)
-    columns.require(weights >= 0, column, "must not be negative", "Correct the weight, or use 0 to leave the row out.")
-    if not weights.any():
-        raise ValueError(f"No rows are left: {column.name!r} is 0 in all {len(rows)}.")
-    return rows[weights > 0], int((weights == 0).sum())
-
-
 def _term_column(
     column: pd.Series, ways: set[str], is_covariate: bool, handles_missing: bool
 ) -> pd.api.extensions.ExtensionArray | Array:
     """Text becomes categories, for speed and to shed unused levels, unless an expression would notice."""
     name, was_text = column.name, not columns.is_categorical(column)
+    if handles_missing:
+        column = column.mask(columns.is_missing(column))
     if handles_missing or ("computed" in ways and not was_text):
         return column.array.copy()
     if ways == {"coded"} and pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer"):
@@ -212,6 +189,8 @@ def _term_column(
     column = columns.plain(column)
     if "bare" in ways and column.dtype.kind in "mM":
         columns.numbers(column)
+    if ways == {"coded"} and isinstance(column.dtype, pd.DatetimeTZDtype):
+        return pd.Categorical(column)  # patsy cannot read the zone otherwise.
     if was_text and columns.is_categorical(column):
         levels = pd.Series(column.cat.categories.astype(str))
         if (
@@ -229,11 +208,11 @@ def _term_column(
     return column.array.copy()
 
 
-def _evaluate_response(left: str, frame: pd.DataFrame, scope: dict[str, Any]) -> pd.DataFrame:
-    """One column, or successes and failures."""
+def _evaluate_response(left: str, frame: pd.DataFrame, scope: dict[str, Any]) -> tuple[pd.DataFrame, str | None]:
+    """One column, or successes and failures; and the level that is modelled, if the formula made a factor."""
     names = [name for name in variables(left) if name in frame.columns]
     if len(names) == 1 and left in (names[0], f"Q({names[0]!r})", f'Q("{names[0]}")', f"`{names[0]}`"):
-        return frame[names].set_axis([left.strip("`")], axis=1)
+        return frame[names].set_axis([left.strip("`")], axis=1), None
     try:
         matrix, column_names, _ = evaluate("0 + " + left, frame, scope, current_engine())
     except ValueError:
@@ -247,11 +226,22 @@ def _evaluate_response(left: str, frame: pd.DataFrame, scope: dict[str, Any]) ->
         and len(stems - {""}) == 1 == len(stems)
         and ("C(" in left or not column_names[1].endswith("[1]"))
     ):
-        matrix, column_names = matrix[:, 1:], [left.strip()]
-    return pd.DataFrame(matrix, frame.index, column_names)
+        level = column_names[1].rpartition("[")[2].removesuffix("]").removeprefix("T.")
+        return pd.DataFrame(matrix[:, 1:], frame.index, [left.strip()]), level
+    # Formulaic turns a comparison into one column of numbers.
+    is_logical = re.search("[<>]|[=!]=", left) and matrix.shape[1] == 1 and np.isin(matrix, [0, 1]).all()
+    return pd.DataFrame(matrix, frame.index, column_names), "True" if is_logical else None
 
 
-def _assemble(endog: pd.DataFrame, exog: Array, exog_names: list[str], arguments: dict[str, pd.Series]) -> Dataset:
+def _assemble(
+    endog: pd.DataFrame,
+    exog: Array,
+    exog_names: list[str],
+    arguments: dict[str, pd.Series],
+    time: pd.Series,
+    rows: Array,
+) -> Dataset:
+    arguments = {role: take(column, rows) for role, column in arguments.items()}
     index, parts = endog.index, [column for _, column in endog.items()]
     if len(parts) > 2:
         raise ValueError(f"The response has {len(parts)} columns. Give one, or successes and failures for a binomial.")
@@ -274,7 +264,7 @@ def _assemble(endog: pd.DataFrame, exog: Array, exog_names: list[str], arguments
     if not np.isfinite(exog).all():
         worst = int(np.argmin(np.isfinite(exog).all(axis=0)))
         columns.numbers(pd.Series(exog[:, worst], index, name=exog_names[worst]))
-    numbers = {
+    numbers: dict[str, Any] = {
         role: columns.numbers(arguments[role]) for role in ("offset", "exposure", "weights") if role in arguments
     }
     if "exposure" in numbers:
@@ -282,10 +272,10 @@ def _assemble(endog: pd.DataFrame, exog: Array, exog_names: list[str], arguments
             numbers["exposure"] > 0, arguments["exposure"], "must be positive", "Drop rows with no exposure."
         )
     subject, subject_labels = columns.subjects(arguments["groups"])
-    time = arguments.get("time")
-    if time is None:
-        time = pd.Series(subject).groupby(subject).cumcount().rename("visit")
+    if "freq_weights" in arguments:
+        numbers["frequencies"] = frequencies(arguments["freq_weights"])
     return Dataset(
-        response, exog, str(parts[0].name), list(exog_names), index, subject, subject_labels, *columns.visits(time),
-        has_time="time" in arguments, trials=trials, modelled_level=level, **numbers,  # type: ignore[arg-type]
+        response, exog, str(parts[0].name), list(exog_names), index, subject, subject_labels,
+        *columns.visits(take(time, rows)),
+        has_time="time" in arguments, trials=trials, modelled_level=level, **numbers,
     )  # fmt: skip

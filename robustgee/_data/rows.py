@@ -6,27 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustgee._data.columns import label
+from robustgee._data.columns import is_missing, label, subjects
+from robustgee._data.frames import as_frame, as_series, to_pandas
 from robustgee._messages import choose, suggest
 from robustgee._typing import Array
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """The data as a pandas frame, which may share memory with the caller's and must not be written to."""
-    if isinstance(data, pd.DataFrame):
-        frame = data
-    elif hasattr(data, "to_pandas"):
-        try:
-            frame = data.to_pandas()
-        except ImportError:  # Polars converts through pyarrow, which may be absent.
-            frame = pd.DataFrame(data.to_dict(as_series=False))
-    elif isinstance(data, Mapping):
-        frame = pd.DataFrame(dict(data), index=[0] if all(map(np.isscalar, data.values())) else None)
-    elif getattr(getattr(data, "dtype", None), "names", None):
-        frame = pd.DataFrame(data)
-    else:
-        raise TypeError(f"data must be a pandas or Polars DataFrame or a dict of columns, not {type(data).__name__}.")
-    return frame
 
 
 def column_of(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
@@ -43,6 +26,7 @@ def column_of(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
 
 def align(values: Any, index: pd.Index, role: str, by_label: bool = True) -> pd.Series:
     """One value per row of the index. A Series is matched by label, anything else by position."""
+    by_label, values = by_label and isinstance(values, pd.Series | pd.DataFrame), to_pandas(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     name = getattr(values, "name", None)
@@ -55,10 +39,8 @@ def align(values: Any, index: pd.Index, role: str, by_label: bool = True) -> pd.
                 "labels. Pass a column name, or .to_numpy() to match rows by position."
             )
         values = values.iloc[positions]
-    if hasattr(values, "to_pandas"):
-        values = values.to_pandas()
     if isinstance(values, np.ma.MaskedArray):
-        values = pd.Series(values.ravel())
+        values = as_series(values.ravel())
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
         values = np.asarray(values)[:, 0]
     if np.ndim(values) == 0 and role in ("offset", "exposure"):
@@ -67,7 +49,34 @@ def align(values: Any, index: pd.Index, role: str, by_label: bool = True) -> pd.
         raise ValueError(
             f"{role} must have one value for each of the {len(index)} rows, but has shape {np.shape(values)}."
         )
-    return pd.Series(values, name=name).set_axis(index)
+    return as_series(values).rename(name).set_axis(index)
+
+
+def combined(parts: list[pd.Series]) -> pd.Series:
+    """Columns that identify a subject together, as one whose labels are tuples. It is missing where any of them is."""
+    if len(parts) == 1:
+        return parts[0]
+    known = ~np.any([is_missing(part) for part in parts], axis=0)
+    found, codes = [subjects(part[known]) for part in parts], np.full(len(known), -1)
+    distinct, inverse = np.unique(np.column_stack([own for own, _ in found]), axis=0, return_inverse=True)
+    labels = pd.MultiIndex.from_arrays([own[column] for (_, own), column in zip(found, distinct.T, strict=True)])
+    codes[known], name = inverse.ravel(), ", ".join(str(part.name) for part in parts)
+    return pd.Series(pd.Categorical.from_codes(codes, labels.to_flat_index()), parts[0].index, name=name)
+
+
+def by_name(table: Any, names: list[str]) -> Any:
+    """A table's columns in the order of the names. One without those names is left to be read by position."""
+    table = as_frame(table) if isinstance(table, Mapping) else to_pandas(table)
+    if isinstance(table, pd.Series) and set(table.index) == set(names):
+        table = table.to_frame().T
+    if not isinstance(table, pd.DataFrame):
+        return table
+    given = [str(name) for name in table.columns]
+    if set(names) <= set(given):
+        return table.set_axis(given, axis=1)[names]
+    if any(name in names and name != wanted for name, wanted in zip(given, names, strict=False)):
+        raise ValueError(f"The columns must be {names}, but are {given}. Rename them, or pass an array.")
+    return table
 
 
 def subset_positions(subset: Any, index: pd.Index, by_label: bool) -> Array:
@@ -103,10 +112,7 @@ def complete_rows(columns: list[pd.Series], positions: Array, missing: str) -> A
     missing = choose("missing", missing, ("drop", "raise", "none"))
     complete = np.ones(len(positions), dtype=bool)
     for column in columns:
-        absent = column.isna().to_numpy()
-        if isinstance(column.dtype, pd.ArrowDtype | pd.Float32Dtype | pd.Float64Dtype) and column.dtype.kind == "f":
-            absent = np.isnan(column.to_numpy(float, na_value=np.nan))
-        absent = absent[positions]
+        absent = is_missing(column)[positions]
         if missing != "drop" and absent.any():
             row = label(column.index, positions[absent.argmax()])
             raise ValueError(f"{column.name!r} is missing in row {row}. Use missing='drop' to leave such rows out.")
@@ -116,3 +122,7 @@ def complete_rows(columns: list[pd.Series], positions: Array, missing: str) -> A
     if not complete.any():
         raise ValueError(f"No rows are left: the data and subset give {len(positions)}, and 0 of them are complete.")
     return positions[complete]
+
+
+def take(values: pd.Series | pd.DataFrame, rows: Array) -> pd.Series | pd.DataFrame:
+    return values if len(rows) == len(values) and (rows[1:] > rows[:-1]).all() else values.iloc[rows]

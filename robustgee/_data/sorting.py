@@ -11,8 +11,9 @@ from robustgee._typing import Array
 
 
 def sort_order(dataset: Dataset) -> Array:
-    """Panel row ``i`` is the caller's row ``order[i]``."""
-    return np.argsort(dataset.subject * len(dataset.visit_times) + dataset.visit, kind="stable")
+    """Panel row ``i`` is the caller's row ``order[i]``. A row with a frequency comes so many times."""
+    order = np.argsort(dataset.subject * len(dataset.visit_times) + dataset.visit, kind="stable")
+    return order if dataset.frequencies is None else np.repeat(order, dataset.frequencies[order])
 
 
 def in_order(values: Array | None, order: Array) -> Array | None:
@@ -20,23 +21,33 @@ def in_order(values: Array | None, order: Array) -> Array | None:
 
 
 def build_panel(dataset: Dataset, order: Array, predictor: Predictor) -> Panel:
-    bounds = np.concatenate([[0], np.cumsum(np.bincount(dataset.subject))])
+    bounds = np.concatenate([[0], np.cumsum(np.bincount(dataset.subject[order]))])
     weights, trials = in_order(dataset.weights, order), in_order(dataset.trials, order)
     return Panel(bounds, dataset.visit[order], dataset.visit_times, dataset.endog[order], predictor, weights, trials)
 
 
-def linear_predictor(dataset: Dataset, order: Array) -> Predictor:
-    exog = dataset.exog.take(order, axis=0)
-    basis, collinear = orthogonal_basis(exog)
-    if collinear:
-        *others, last = (dataset.exog_names[column] for column in collinear)
-        cause = f"is a combination of {listing(others, 10)}" if others else "is zero in every row used"
-        raise ValueError(f"The columns are collinear: {last!r} {cause}. Remove one of the terms, or merge categories.")
-    return Predictor(exog, in_order(dataset.total_offset, order), np.zeros(len(basis)), basis)
+def linear_predictor(dataset: Dataset, order: Array) -> tuple[Dataset, Predictor]:
+    """The predictor, and the dataset without the columns of any empty cells."""
+    while True:
+        exog = dataset.exog.take(order, axis=0)
+        basis, collinear = orthogonal_basis(exog)
+        if not collinear:
+            return dataset, Predictor(exog, in_order(dataset.total_offset, order), np.zeros(len(basis)), basis)
+        *others, last = collinear
+        name = dataset.exog_names[last]
+        if dataset.design is None or not dataset.design.may_leave_out(last, name, not others):
+            names = listing((dataset.exog_names[column] for column in others), 10)
+            cause = f"is a combination of {names}" if others else "is zero in every row used"
+            raise ValueError(
+                f"The columns are collinear: {name!r} {cause}. Remove one of the terms, or merge categories."
+            )
+        combination = np.zeros(len(basis) - 1)
+        combination[others] = np.linalg.lstsq(exog[:, others], exog[:, last], rcond=None)[0]
+        dataset = dataset.without_column(last, combination)
 
 
 def check_counts(dataset: Dataset, n_params: int) -> None:
-    n_rows = len(dataset.endog)
+    n_rows = len(dataset.endog) if dataset.frequencies is None else int(dataset.frequencies.sum())
     if not n_params:
         raise ValueError("The model has no coefficients. Give the formula an intercept or a term.")
     if len(dataset.subject_labels) < 2:
@@ -51,6 +62,11 @@ def check_counts(dataset: Dataset, n_params: int) -> None:
 
 def check_distinct_times(dataset: Dataset, panel: Panel, why: str) -> None:
     """Raise if a subject has two rows at one time."""
+    if dataset.frequencies is not None and dataset.frequencies.max() > 1:
+        raise ValueError(
+            f"freq_weights puts several of a subject's rows at one time, but {why} needs one row per visit. Use "
+            "robust_gee with cov_struct='exchangeable', or weights= to weigh rows."
+        )
     repeated = np.flatnonzero((np.diff(panel.visit) == 0) & (np.diff(panel.subject) == 0))
     if len(repeated):
         row = repeated[0]

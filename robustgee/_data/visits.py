@@ -14,6 +14,7 @@ _MOST_STEPS_IN_TYPICAL_GAP = 3.5
 _GAP_RESOLUTION = 1 / 50
 
 _GAPS: "WeakKeyDictionary[Layout, Gaps]" = WeakKeyDictionary()
+_POSITIONS: "WeakKeyDictionary[Layout, Layout]" = WeakKeyDictionary()
 _GRIDS: "WeakKeyDictionary[Layout, VisitGrid]" = WeakKeyDictionary()
 
 
@@ -24,8 +25,16 @@ def gaps_of(layout: Layout) -> "Gaps":
     return _GAPS[layout]
 
 
+def by_position(layout: Layout) -> Layout:
+    """The same rows, with each one's place in its subject as its time."""
+    if layout not in _POSITIONS:
+        places = np.arange(layout.n_rows) - layout.expand(layout.bounds[:-1])
+        _POSITIONS[layout] = Layout(layout.bounds, places, np.arange(float(layout.sizes.max())))
+    return _POSITIONS[layout]
+
+
 def grid_of(layout: Layout) -> "VisitGrid":
-    """The same for its table of subjects by visits."""
+    """Its table of subjects by visits."""
     if layout not in _GRIDS:
         _GRIDS[layout] = VisitGrid(layout.subject, layout.visit, layout.n_subjects)
     return _GRIDS[layout]

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import special
 
 from robustgee._data.panel import Panel
-from robustgee._estimators.spread import INLIER_CUT, inlier_scale
+from robustgee._data.predictor import orthogonal_basis
+from robustgee._estimators.spread import INLIER_CUT, inlier_scale, voting_rows
 from robustgee._estimators.start import initial_coef, linked_response
 from robustgee._families.laws import Law
 from robustgee._numerics import polyhedral
@@ -84,6 +85,7 @@ def trimmed_coef(panel: Panel, law: Law, keep: float, seed: int, start: Array | 
     zero = np.zeros(panel.predictor.n_coef)
     if not len(zero):
         return zero
+    panel = _voters(panel)
     design, offset = panel.predictor.jacobian(zero), panel.predictor.value(zero)
     rows = _Rows(law, panel.endog, design, offset, keep)
     target = linked_response(panel, law) - offset
@@ -101,6 +103,16 @@ def trimmed_coef(panel: Panel, law: Law, keep: float, seed: int, start: Array | 
         starts = some.best(finalists, 10, 1)
         start = starts[0] if np.isfinite(rows.residuals(starts)[0]).all() else plain
     return _rescue(rows, target, rows.best(start[None], 4, 1)[0])
+
+
+def _voters(panel: Panel) -> Panel:
+    """The panel with its outsized subjects thinned, as long as that leaves every coefficient determined."""
+    voting = voting_rows(panel, panel.endog)
+    if voting.all():
+        return panel
+    thinned = panel.take_rows(voting)
+    design = thinned.predictor.jacobian(np.zeros(panel.predictor.n_coef))
+    return panel if thinned.n_rows < 2 * design.shape[1] or orthogonal_basis(design)[1] else thinned
 
 
 def _rescue(rows: _Rows, target: Array, coef: Array) -> Array:

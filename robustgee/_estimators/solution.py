@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
-from typing import Generic, Literal, Self, TypeAlias, TypeVar
+from typing import ClassVar, Generic, Literal, Self, TypeAlias, TypeVar
 
 import numpy as np
 from statsmodels.genmod.families import Family
@@ -146,6 +146,8 @@ class Drop:
 
 class Solver(ABC, Generic[S]):
     law: Law
+    #: Whether a refit without one subject should start from the fit, and so stay with its root.
+    resumes: ClassVar[bool] = True
 
     def solve(self, panel: Panel, start: Array | None = None) -> Solution[S]:
         # Trial steps may overflow. The iteration detects that and steps back.
@@ -180,8 +182,8 @@ class Solver(ABC, Generic[S]):
         """How many rows the model-based covariance takes an average row to stand for."""
         return 1.0
 
-    def drop(self, panel: Panel, solution: Solution[S], matrix: Array, values: Array) -> Drop:
-        """The rise in the objective under ``matrix @ params = values``."""
+    def drop(self, panel: Panel, solution: Solution[S], null_panel: Panel, start: Array | None) -> Drop:
+        """The rise in the objective under a restriction, from the given start if any."""
         raise no_objective("this estimator solves an equation and minimises no fixed objective")
 
 

@@ -10,6 +10,7 @@ from robustgee._data.panel import Panel
 from robustgee._estimators.solution import S, Solution, Solver
 from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
+from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
 
 Header: TypeAlias = list[tuple[str, str]]
@@ -74,11 +75,17 @@ class Specification(ABC, Generic[S]):
             f"With {panel.n_subjects} subjects, p-values may be too small: this fit needs {fewest} or more.{remedy}"
         ]
 
+    def pooled_residuals(self, panel: Panel, solution: Solution[S]) -> Array | None:
+        """The residuals that the fit takes to share one spread at all visits, if it does."""
+        return (panel.endog - solution.mean) / solution.spread
+
     def _refuse_binary(self, dataset: Dataset, law: Law) -> None:
         if law.takes_trials or (not law.discrete and dataset.is_binary):
+            name, highest = dataset.endog_name, dataset.endog.max()
+            recoded = f", and write 'I({name} == {highest:g}) ~ ...'" if dataset.is_binary and highest > 1 else ""
             raise ValueError(
-                f"{self.function} cannot fit a binary or binomial response like {dataset.endog_name!r}. "
-                "Use robust_gee with family='binomial'."
+                f"{self.function} cannot fit a binary or binomial response like {name!r}. "
+                f"Use robust_gee with family='binomial'{recoded}."
             )
 
 

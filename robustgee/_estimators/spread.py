@@ -25,6 +25,8 @@ _NEAR_MAJORITY = 0.45
 _FLOOR_OF_SPREAD, _FLOOR_OF_STEP = 1 / 4, 1 / 3
 # A spread under this many rounding errors is itself rounding error.
 _EXACT_FIT = 300
+# A subject votes with at most this many times the median subject's rows. Ordinary dropout stays within that.
+OUTSIZED = 4
 # A median of fewer rows than this is no estimate of a visit's spread.
 _FEWEST_ROWS = 5
 # Huber's proposal 2 for the power of the mean clips here, and its iteration converges with this share of a step.
@@ -58,11 +60,11 @@ class Limits:
 
     @classmethod
     def of(cls, panel: Panel, in_response_units: bool = True) -> "Limits":
-        size, shares = np.abs(panel.endog), panel.tie_counts / panel.n_rows
+        size, shares = np.abs(panel.endog), panel.tie_counts / panel.tie_counts.sum()
         rounding = _EPSILON * (median(size) or median(size[size > 0] if size.any() else size))
         if shares @ (shares - 1 / panel.n_rows) < _HEAVY_TIES:
             return cls(rounding, in_response_units=in_response_units)
-        floor = typical_deviation(panel.endog) * _FLOOR_OF_SPREAD
+        floor = typical_deviation(panel.endog[panel.varying]) * _FLOOR_OF_SPREAD
         if shares.max() > _NEAR_MAJORITY:
             return cls(rounding, floor, bool(shares.max() > 0.5), in_response_units)
         # A rating scale cannot show a spread much finer than its own steps.
@@ -87,11 +89,17 @@ class Limits:
         return max(1.0, 10 * self.rounding / _least(spread) / TOLERANCE) if self.in_response_units else 1.0
 
 
+def varying_weights(panel: Panel, weights: Array | float) -> Array | float:
+    """The weights, with none at the flat visits."""
+    return weights if isinstance(panel.varying, slice) else weights * panel.varying
+
+
 def robust_spread(
     panel: Panel, residuals: Array, mean: Array, scale_by: str | None, floor: float = 0.0
 ) -> tuple[float, Array | float, float | None]:
     """The overall scale, each row's spread, and the power of the mean where that is modelled."""
-    scale = max(median_scale(residuals, panel.weights), floor)
+    rows, weights = panel.varying, panel.weights
+    scale = max(median_scale(residuals[rows], None if weights is None else weights[rows]), floor)
     if scale_by is None or scale == 0:
         return scale, scale, None
     if scale_by == "visit":
@@ -100,9 +108,11 @@ def robust_spread(
         scales = [
             median_scale(residuals[rows], None if panel.weights is None else panel.weights[rows]) for rows in by_visit
         ]
-        return scale, np.maximum(scales, floor)[grid.column], None
+        flat = np.isin(grid.visits, panel.flat_visits)
+        return scale, np.where(flat, scale, np.maximum(scales, floor))[grid.column], None
     design = _log_mean_design(mean)
-    projector = np.linalg.pinv(gram(design, panel.relative_weights)) @ design.T * panel.relative_weights
+    counted = varying_weights(panel, panel.relative_weights)
+    projector = np.linalg.pinv(gram(design, np.asarray(counted))) @ design.T * counted
     squares = (residuals / scale) ** 2
 
     def update(line: Array) -> tuple[Array, Array]:
@@ -117,7 +127,8 @@ def smooth_by(panel: Panel, values: Array, mean: Array, scale_by: str) -> Array:
     """The mean of non-negative values at each row's visit, or as a power of each row's mean."""
     if scale_by == "visit":
         grid = panel.grid
-        return (np.bincount(grid.column, values) / grid.counts)[grid.column]
+        means = np.bincount(grid.column, values) / grid.counts
+        return np.where(np.isin(grid.visits, panel.flat_visits), values[panel.varying].mean(), means)[grid.column]
     design, level = _log_mean_design(mean), values.mean()
     projector = np.linalg.pinv(gram(design)) @ design.T
 
@@ -158,3 +169,17 @@ def inlier_scale(residuals: Array, steps: int = 3) -> float:
         inliers = residuals[np.abs(residuals) <= INLIER_CUT * scale]
         scale = float(np.sqrt(inliers @ inliers / len(inliers) / truncated_variance(INLIER_CUT)))
     return scale
+
+
+def voting_rows(panel: Panel, residuals: Array) -> Array:
+    """A mask that thins the rows of outsized subjects, so that a few cannot outvote the rest in a trimmed search.
+
+    The rows kept are spread evenly over the subject's ordered residuals, so the order of the rows cannot matter.
+    """
+    limit = OUTSIZED * median(panel.sizes)
+    if panel.sizes.max() <= limit:
+        return np.ones(panel.n_rows, dtype=bool)
+    places = np.empty(panel.n_rows)
+    places[np.lexsort((residuals, panel.subject))] = np.arange(panel.n_rows) - panel.expand(panel.bounds[:-1])
+    share = panel.expand(np.minimum(limit / panel.sizes, 1))
+    return np.floor((places + 1) * share + 0.5) > np.floor(places * share + 0.5)

@@ -46,7 +46,12 @@ class MatrixSpecification(Specification[M]):
     def check(self, dataset: Dataset, law: Law) -> None:
         self._refuse_binary(dataset, law)
         if not (law.constant_spread and law.is_linear):
-            raise ValueError(f"{self.function} takes the Gaussian family with the identity link only. Use robust_gee.")
+            raise ValueError(
+                f"{self.function} takes the plain Gaussian family with the identity link only. Use robust_gee."
+            )
+
+    def pooled_residuals(self, panel: Panel, solution: Solution[M]) -> None:
+        return None
 
     def _refuse_dep_updates(self, options: FitOptions) -> None:
         if options.dep_updates is not None:

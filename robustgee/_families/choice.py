@@ -66,7 +66,8 @@ class FamilyChoice:
             return discrete.NegativeBinomial(
                 self.family, True, max(float(np.median(endog)), 1.0) if len(endog) else 1.0
             )
-        return _LAWS[type(self.family)](self.family)
+        law = _LAWS[type(self.family)](self.family)
+        return continuous.Heteroscedastic(self.family) if law.constant_spread and law.has_own_variance else law
 
 
 def check_response(dataset: Dataset, law: Law, corrected: bool) -> Dataset:
@@ -75,4 +76,9 @@ def check_response(dataset: Dataset, law: Law, corrected: bool) -> Dataset:
         raise ValueError("exposure needs the log link. With another link, use offset.")
     if dataset.trials is not None and not law.takes_trials:
         raise ValueError("A response of successes and failures needs family='binomial'.")
+    if corrected and law.has_own_variance and not law.median_scale:
+        raise ValueError(
+            f"The bias correction needs the {law.name} family's own variance, and this one's was replaced. Use "
+            "robust_gee with norm='least_squares', or a family that has the variance you want."
+        )
     return law.checked(dataset, corrected)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
+from robustgee._data.dataset import Dataset
 from robustgee._families.laws import Function, Law
 from robustgee._typing import Array
 
@@ -17,11 +18,21 @@ class Gaussian(Law):
     def allows(self, mean: Array) -> Array:
         return np.isfinite(mean)
 
-    def spread(self, mean: Array, dispersion: float, trials: Array | None = None) -> float:
+    def _spread(self, mean: Array, dispersion: float, trials: Array | None) -> float:
         return math.sqrt(dispersion)
 
     def solving_for_scale(self) -> Law:
         return Normal(self.family)
+
+
+class Heteroscedastic(Law):
+    """The Gaussian family with a variance function of the user's."""
+
+    def checked(self, dataset: Dataset, corrected: bool) -> Dataset:
+        return dataset
+
+    def allows(self, mean: Array) -> Array:
+        return np.isfinite(mean) & (self.family.variance(mean) > 0)
 
 
 class Normal(Gaussian):

@@ -48,7 +48,7 @@ class Poisson(_Discrete):
     def interior(self, panel: Panel) -> Array:
         return panel.endog + _OFF_THE_EDGE
 
-    def spread(self, mean: Array, dispersion: float, trials: Array | None = None) -> Array:
+    def _spread(self, mean: Array, dispersion: float, trials: Array | None) -> Array:
         return np.sqrt(mean)
 
     def stabilize(self, values: Array) -> Array:
@@ -93,6 +93,8 @@ class NegativeBinomial(Poisson):
         return self.estimate_alpha
 
     def fitted_family(self, dispersion: float) -> Family:
+        if self.has_own_variance:
+            return self.family
         return type(self.family)(self.family.link, alpha=dispersion, check_link=False)
 
     def notes(self, fitted: Family) -> list[str]:
@@ -111,7 +113,7 @@ class NegativeBinomial(Poisson):
     def state(self, variance_ratio: float, mean: Array) -> float:
         return float(np.log(max(variance_ratio * (1 + np.median(mean)), _LEAST_START_RATIO)))
 
-    def spread(self, mean: Array, dispersion: float, trials: Array | None = None) -> Array:
+    def _spread(self, mean: Array, dispersion: float, trials: Array | None) -> Array:
         return np.sqrt(mean * (1 + dispersion * mean))
 
     def _mass(self, count: Array, mean: Array, dispersion: float) -> Array:
@@ -134,7 +136,7 @@ class Binomial(_Discrete):
     def checked(self, dataset: Dataset, corrected: bool) -> Dataset:
         endog, column = dataset.endog, response_column(dataset)
         rule = "must lie between 0 and 1 under the Binomial family"
-        require((endog >= 0) & (endog <= 1), column, rule, "For counts, write 'successes + failures ~ ...'.")
+        require((endog >= 0) & (endog <= 1), column, rule, _beyond_one(dataset))
         binary = (endog == 0) | (endog == 1)
         if dataset.trials is not None or binary.all():
             return dataset
@@ -143,9 +145,17 @@ class Binomial(_Discrete):
             if np.allclose(counts, np.rint(counts), rtol=0, atol=1e-4):
                 return replace(dataset, trials=np.rint(dataset.weights), weights=None)
         if corrected:
-            remedy = "Write 'successes + failures ~ ...', or give the trials as weights."
-            require(binary, column, "must be 0 or 1 unless the trials are known", remedy)
+            require(
+                binary, column, "must be 0 or 1, or a whole number of successes over the trials", _not_whole(dataset)
+            )
         return dataset
+
+    @property
+    def range_remedy(self) -> str:
+        return (
+            "Some risks are too near 0 or 1 for this link. For risk ratios use family='poisson', and for risk "
+            "differences family='gaussian', each with norm='least_squares'. The logit link also fits."
+        )
 
     def overdispersion_remedy(self, panel: Panel) -> str | None:
         return None if panel.trials is None else "norm='least_squares'"
@@ -167,7 +177,7 @@ class Binomial(_Discrete):
     def room(self, mean: Array) -> Array:
         return np.minimum(mean, 1 - mean)
 
-    def spread(self, mean: Array, dispersion: float, trials: Array | None = None) -> Array:
+    def _spread(self, mean: Array, dispersion: float, trials: Array | None) -> Array:
         return np.sqrt(mean * (1 - mean) / (1 if trials is None else trials))
 
     def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
@@ -185,6 +195,26 @@ class Binomial(_Discrete):
         inside = (mean - limit) * special.betainc(count + 1, trials - count, mean)
         inside += mean * (1 - count / trials) * _binomial_mass(count, trials, mean)
         return np.where(limit < 0, mean - limit, np.where(limit < 1, inside, 0))
+
+
+def _as_counts(successes: str, trials: str) -> str:
+    return f"Write 'I({successes}) + I({trials} - {successes}) ~ ...', and leave out weights."
+
+
+def _beyond_one(dataset: Dataset) -> str:
+    name, levels = dataset.endog_name, np.unique(dataset.endog)
+    if len(levels) == 2:
+        return f"It has two values. To model the chance of {levels[1]:g}, write 'I({name} == {levels[1]:g}) ~ ...'."
+    if dataset.weights is not None and (dataset.endog <= dataset.weights).all():
+        return f"If it counts successes: {_as_counts(name, dataset.sources.get('weights', 'trials'))}"
+    return "For counts, write 'successes + failures ~ ...'. Divide percentages by 100."
+
+
+def _not_whole(dataset: Dataset) -> str:
+    if dataset.weights is None:
+        return "Write 'successes + failures ~ ...', or give the trials as weights. With none, use least squares."
+    trials = dataset.sources.get("weights", "trials")
+    return f"The proportions may have been rounded. {_as_counts(f'({dataset.endog_name} * {trials}).round()', trials)}"
 
 
 def _binomial_mass(count: Array, trials: Array, chance: Array) -> Array:

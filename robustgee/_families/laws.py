@@ -7,11 +7,12 @@ closed forms. Huber's and Hampel's scores are exactly of that kind; others are c
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.families import Family
+from statsmodels.genmod.families import Family, varfuncs
 
 from robustgee._data.columns import require
 from robustgee._data.dataset import Dataset
@@ -26,6 +27,8 @@ ANOTHER_FAMILY = "Correct the value, or choose another family."
 FEW_KNOTS = 10
 # Spacings in the log of the mean. Kinks in the mean need a fine table where the function is exact.
 _SMOOTH_SPACING, _EXACT_SPACING = 0.1, 0.001
+# This near an edge, the logit, probit and other links that cannot cross it have slopes under the second figure.
+_NEAR_EDGE, _FLAT_LINK = 0.02, 0.1
 # Up to this many rows, a table is no faster than the closed form.
 _TABLE_FROM = 4000
 
@@ -64,6 +67,26 @@ class Law:
     @property
     def name(self) -> str:
         return type(self.family).__name__
+
+    @cached_property
+    def has_own_variance(self) -> bool:
+        """Whether the user replaced the family's variance function, so that the family has no distribution."""
+        standard, means = type(self.family).variance, np.array([0.003, 0.2, 0.9, 7.0, 4000.0])
+        if isinstance(self.family.variance, varfuncs.NegativeBinomial) or self.family.variance is standard:
+            return isinstance(standard, varfuncs.NegativeBinomial) != isinstance(
+                self.family.variance, varfuncs.NegativeBinomial
+            )
+        return not np.allclose(self.family.variance(means), standard(means), rtol=1e-12, atol=0)
+
+    def deviance_residuals(self, fitted: Family, panel: Panel, mean: Array) -> Array:
+        trials = 1 if panel.trials is None else panel.trials
+        if not self.has_own_variance:
+            return fitted.resid_dev(panel.endog, mean, trials)
+        # Twice the integral of (y - t) / V(t) from the mean to y.
+        nodes, weights = np.polynomial.legendre.leggauss(20)
+        residuals, shares = panel.endog - mean, (nodes + 1) / 2
+        ratios = (1 - shares) / self.family.variance(mean[:, None] + residuals[:, None] * shares)
+        return residuals * np.sqrt(trials * (ratios @ weights))
 
     def checked(self, dataset: Dataset, corrected: bool) -> Dataset:
         """The dataset as this family reads it. Raise if it is out of range, or unfit for a ``corrected`` score."""
@@ -108,14 +131,21 @@ class Law:
         else:
             mean, slope = self.family.link.inverse(predictor), self.family.link.inverse_deriv(predictor)
         if not self.allows(mean).all():
-            raise OutOfRange(
-                "Some fitted means fall outside the range of the family. Use a link that respects the range, "
-                "such as the log or logit, or give start_params."
-            )
+            raise OutOfRange(f"Some fitted means fall outside the range of the family. {self.range_remedy}")
         return mean, slope
 
     def allows(self, mean: Array) -> Array:
         return (mean > 0) & (mean < np.inf)
+
+    @property
+    def range_remedy(self) -> str:
+        return "Use a link that respects the range, such as the log, or give start_params."
+
+    def presses_on_edge(self, mean: Array) -> bool:
+        """Whether some mean is near an edge of its range that this link can cross."""
+        near = mean[self.room(mean) < _NEAR_EDGE]
+        with np.errstate(all="ignore"):
+            return bool((np.abs(self.family.link.inverse_deriv(self.family.link(near))) > _FLAT_LINK).any())
 
     def interior(self, panel: Panel) -> Array:
         """The response, moved off the edge of its range so that the link is finite."""
@@ -126,6 +156,11 @@ class Law:
         return mean
 
     def spread(self, mean: Array, dispersion: float, trials: Array | None = None) -> Array | float:
+        if self.has_own_variance:
+            return np.sqrt(self.scale(dispersion) * self.family.variance(mean) / (1 if trials is None else trials))
+        return self._spread(mean, dispersion, trials)
+
+    def _spread(self, mean: Array, dispersion: float, trials: Array | None) -> Array | float:
         return np.sqrt(dispersion * self.family.variance(mean))
 
     def least_step(self, trials: Array | None) -> Array | float:

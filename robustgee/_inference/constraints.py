@@ -5,16 +5,16 @@ import pandas as pd
 import patsy
 from scipy import linalg
 
+from robustgee._data.frames import is_foreign
+from robustgee._data.rows import by_name
 from robustgee._messages import suggest
 from robustgee._typing import Array, Hypothesis
 
 
 def parse_hypothesis(hypothesis: Hypothesis, names: list[str]) -> tuple[Array, Array]:
     """The matrix and values of ``matrix @ params = values``, from any form that statsmodels takes."""
-    if isinstance(hypothesis, pd.Series):
-        hypothesis = hypothesis.to_frame().T
-    if isinstance(hypothesis, pd.DataFrame) and set(hypothesis.columns) == set(names):
-        hypothesis = hypothesis[names].to_numpy()
+    if isinstance(hypothesis, pd.Series | pd.DataFrame) or is_foreign(hypothesis):
+        hypothesis = np.atleast_2d(by_name(hypothesis, names))
     try:
         constraint = patsy.DesignInfo(names).linear_constraint(hypothesis)
     except (patsy.PatsyError, ValueError) as error:

@@ -39,6 +39,11 @@ class CovarianceType(ABC):
         """The type for tests that evaluate other equations than the fit's own."""
 
     def reference(self, covariance: Covariance) -> str:
+        if covariance.df_share != 1:
+            return (
+                f"t with {covariance.df_share:g} times Satterthwaite's degrees of freedom. That factor, and one that "
+                "enlarges the standard errors in small samples, were fitted by simulation"
+            )
         if not self.large_sample:
             return "t with Satterthwaite degrees of freedom"
         if np.isfinite(covariance.df):
@@ -207,6 +212,8 @@ TYPES: dict[str, CovarianceType] = {
 
 
 def named_type(name: str | None) -> CovarianceType | None:
+    if isinstance(name, int):
+        raise TypeError(f"The first argument of fit is cov_type, not maxiter as in statsmodels. Write maxiter={name}.")
     return None if name is None else TYPES[choose("cov_type", name, TYPES)]
 
 

@@ -24,11 +24,11 @@ def _standardize(fit: Fit, scale: float | None) -> tuple[Array, Array, float]:
     """Deviance residuals in robust standard deviations, each row's spread, and the price of the scale."""
     panel, solution, law = fit.panel, fit.solution, fit.solver.law
     if law.discrete:
-        residuals = solution.family.resid_dev(panel.endog, solution.mean, 1 if panel.trials is None else panel.trials)
+        residuals = law.deviance_residuals(solution.family, panel, solution.mean)
         return residuals / np.sqrt(scale or 1), solution.spread * np.sqrt(scale or 1), 0.0
     unit = law.spread(solution.mean, 1.0)
     relative = solution.spread / unit / np.sqrt(solution.scale)
-    residuals = law.family.resid_dev(panel.endog, solution.mean) / relative
+    residuals = law.deviance_residuals(law.family, panel, solution.mean) / relative
     if scale is not None:
         return residuals / np.sqrt(scale), relative * unit * np.sqrt(scale), float(2 * np.log(relative).sum())
 
@@ -40,8 +40,8 @@ def _standardize(fit: Fit, scale: float | None) -> tuple[Array, Array, float]:
     return residuals / size, relative * unit * size, float(2 * np.log(relative * size).sum())
 
 
-def criteria(fit: Fit, covariance: Array, scale: float | None) -> tuple[float, float, float]:
-    """QIC, QICu and CIC."""
+def criteria(fit: Fit, covariance: Array, scale: float | None, is_held: bool) -> tuple[float, float, float]:
+    """QIC, QICu and CIC. A structure that ``is_held`` is judged at its value, and has no parameters to pay for."""
     panel, solution = fit.panel, fit.solution
     z, spread, price = _standardize(fit, scale)
     weights = panel.relative_weights
@@ -57,7 +57,7 @@ def criteria(fit: Fit, covariance: Array, scale: float | None) -> tuple[float, f
     pearson = (panel.endog - solution.mean) / spread
     scores = _LOSS.psi(pearson)
     scores /= np.sqrt(np.mean(scores**2))
-    structure = solution.structure.estimate(panel, scores, pearson)
+    structure = solution.structure if is_held else solution.structure.estimate(panel, scores, pearson)
     dependence = structure.log_det(panel) + float((structure.whiten(panel, scores) ** 2).sum()) - panel.n_rows
-    dependence += structure.n_params() * np.log(panel.n_subjects)
+    dependence += 0 if is_held else structure.n_params() * np.log(panel.n_subjects)
     return loss + 2 * cic + float(dependence), loss + 2 * len(solution.coef), cic

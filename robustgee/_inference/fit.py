@@ -1,6 +1,6 @@
 """A solved problem, with everything that inference needs to revisit it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from robustgee._data.panel import Panel
 from robustgee._estimators.solution import Equation, Solution, Solver
 from robustgee._inference.leverage import Leverage
-from robustgee._numerics.linalg import by_row
+from robustgee._numerics.linalg import by_row, gram
 from robustgee._typing import Array
 from robustgee.exceptions import FitError
 
@@ -18,20 +18,35 @@ _MOST_EXPLAINED = 0.9
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """``anchored`` says that the user chose the start, so that the usual one may lead to another root."""
+
     solver: Solver
     panel: Panel
     solution: Solution
+    anchored: bool = field(default=False, kw_only=True)
 
-    @classmethod
-    def solved(cls, solver: Solver, panel: Panel, purpose: str) -> "Fit":
+    def start_for(self, panel: Panel) -> Array | None:
+        """Where a side fit with the same parameters starts: if anchored, as near to this fit as it can."""
+        if not self.anchored:
+            return None
+        own, other = self.panel.predictor, panel.predictor
+        if other.n_coef == own.n_coef:
+            return other.coef(own.params(self.solution.coef))
+        origin = own.coef(other.origin)
+        directions = np.array([own.coef(other.origin + column) - origin for column in other.basis.T])
+        directions = directions.reshape(other.n_coef, own.n_coef)
+        weighted = directions @ gram(self.equation.design)
+        return np.linalg.solve(weighted @ directions.T, weighted @ (self.solution.coef - origin))
+
+    def refit(self, solver: Solver, panel: Panel, purpose: str, start: Array | None = None) -> "Fit":
         """A side fit for a test, which must converge to be of any use."""
         try:
-            solution = solver.solve(panel)
+            solution = solver.solve(panel, self.start_for(panel) if start is None else start)
         except FitError as error:
             raise FitError(f"The {purpose} failed. {error}") from None
         if not solution.converged:
             raise FitError(f"The {purpose} did not converge. Raise maxiter in fit(), or use wald_test.")
-        return cls(solver, panel, solution)
+        return Fit(solver, panel, solution, anchored=self.anchored)
 
     @property
     def equation(self) -> Equation:

@@ -36,14 +36,14 @@ def global_test(fit: Fit, cov_type: CovarianceType) -> HypothesisTest:
         "the mean model is right, so two weightings estimate the same coefficients",
     )
     panel, plain_solver = fit.panel, fit.solver.independent()
-    plain = fit if plain_solver == fit.solver else Fit.solved(plain_solver, panel, "independence fit")
+    plain = fit if plain_solver == fit.solver else fit.refit(plain_solver, panel, "independence fit")
     other = fit
     if not fit.solution.structure.correlates:
         if (panel.gaps.lengths == 0).any():
             raise FitError(
                 "The unstructured fit needs one row per visit. Fit cov_struct='exchangeable', or give pieces."
             )
-        other = Fit.solved(
+        other = fit.refit(
             fit.solver.unstructured(), panel, "unstructured fit that the global test needs (pieces= needs none)"
         )
     if _coincide_by_design(other):
@@ -84,7 +84,7 @@ def piecewise_test(fit: Fit, pieces: list[Array], cov_type: CovarianceType) -> H
             raise FitError(
                 f"Piece {number} has {rows.n_rows} rows, which do not determine every coefficient. Widen it."
             )
-        piece = Fit.solved(fit.solver.independent(), rows, f"fit to piece {number}")
+        piece = fit.refit(fit.solver.independent(), rows, f"fit to piece {number}")
         influence = np.zeros((panel.n_subjects, size))
         influence[subjects] = sandwich.influences(piece)
         coefs.append(piece.solution.coef)
@@ -128,6 +128,9 @@ def link_test(fit: Fit, alternative: Link | None, cov_type: CovarianceType) -> H
     # A nonlinear mean is replaced by its tangent plane at the fit.
     offset = panel.predictor.offset if whole else predictor - design @ coef
     wider = replace(panel, predictor=Predictor(columns, offset, np.zeros(len(basis)), basis))
-    refit = Fit.solved(fit.solver, wider, "fit with the constructed variable")
+    start = np.append(panel.predictor.params(coef) if whole else coef, 0)
+    refit = fit.refit(
+        fit.solver, wider, "fit with the constructed variable", wider.predictor.coef(start) if fit.anchored else None
+    )
     contrast = basis[-1:] / np.abs(basis[-1]).max()
     return wald(name, null, contrast @ refit.solution.coef, contrast, cov_type.without_refits(refit).covariance(refit))

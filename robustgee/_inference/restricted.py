@@ -19,7 +19,7 @@ _UNREMARKABLE, _DISCORD = 0.01, 1e-4
 def score_test(fit: Fit, matrix: Array, values: Array, null: str, sandwich: Sandwich) -> HypothesisTest:
     """How far the full equation, at the null fit, would move the coefficients off the null."""
     panel = fit.panel
-    restricted = Fit.solved(fit.solver, panel.restrict(matrix, values), "fit under the null hypothesis")
+    restricted = fit.refit(fit.solver, panel.restrict(matrix, values), "fit under the null hypothesis")
     coef = panel.predictor.coef(restricted.panel.predictor.params(restricted.solution.coef))
     equation = fit.solver.evaluate(panel, coef, restricted.solution)
     equation = equation.model_based() if sandwich.model_based else equation
@@ -52,8 +52,9 @@ def drop_test(fit: Fit, matrix: Array, values: Array, null: str, sandwich: Sandw
     It is a weighted sum of chi-squares, the weights being the eigenvalues of the covariance in the
     metric of the bread. Two moments of that sum are matched to an F.
     """
+    null_panel = fit.panel.restrict(matrix, values)
     with np.errstate(all="ignore"):
-        drop = fit.solver.drop(fit.panel, fit.solution, matrix, values)
+        drop = fit.solver.drop(fit.panel, fit.solution, null_panel, fit.start_for(null_panel))
     covariance, contrasts = sandwich.covariance(fit), np.linalg.qr((matrix @ fit.panel.predictor.basis).T)[0].T
     metric = contrasts @ invert(sandwich.bread(drop.equation)) @ contrasts.T
     weights = np.linalg.solve(metric, contrasts @ covariance.matrix @ contrasts.T)

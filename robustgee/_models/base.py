@@ -5,6 +5,7 @@ from typing import Any, Generic, Self, TypeVar
 
 from robustgee._analysis.study import Study
 from robustgee._data import reading
+from robustgee._data.arguments import PerRow
 from robustgee._data.formulas import Environment, scope_of
 from robustgee._estimators.specification import FitOptions, Specification
 from robustgee._inference.cov_types import named_type
@@ -26,7 +27,7 @@ class RobustModel(ModelSurface, Generic[Results]):
     _results_class: type[Results]
 
     def _read(
-        self, specification: Specification, endog: Values, exog: Values, per_row: reading.PerRow, missing: Missing
+        self, specification: Specification, endog: Values, exog: Values, per_row: PerRow, missing: Missing
     ) -> None:
         self._expose(Study.of(specification, reading.from_arrays(endog, exog, per_row, missing), missing))
 
@@ -42,6 +43,7 @@ class RobustModel(ModelSurface, Generic[Results]):
         exposure: Column | None = None,
         *,
         weights: Column | None = None,
+        freq_weights: Column | None = None,
         missing: Missing = "drop",
         eval_env: Environment | None = None,
         **options: Any,
@@ -50,7 +52,7 @@ class RobustModel(ModelSurface, Generic[Results]):
 
         The other ``options`` go to the constructor.
         """
-        per_row = reading.PerRow(groups, time, offset, exposure, weights)
+        per_row = PerRow(groups, time, offset, exposure, weights, freq_weights)
         dataset = reading.from_formula(formula, data, per_row, subset, missing, scope_of(eval_env))
         return cls(*reading.as_arrays(dataset), missing=missing, **options)
 

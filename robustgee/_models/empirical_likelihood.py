@@ -1,6 +1,6 @@
 """EmpiricalLikelihoodGEE: the mean and the visit covariance together."""
 
-from robustgee._data.reading import PerRow
+from robustgee._data.arguments import PerRow
 from robustgee._estimators.el.specification import LikelihoodSpecification
 from robustgee._families.choice import FamilyLike
 from robustgee._messages import checks_keywords
@@ -22,7 +22,7 @@ class EmpiricalLikelihoodGEE(RobustModel[EmpiricalLikelihoodResults]):
     ----------
     endog, exog, groups : array_like
         The response, the design matrix and each row's subject. pandas objects are matched by index.
-    time, family, cov_struct, missing, offset, exposure, weights, refine
+    time, family, cov_struct, missing, offset, exposure, weights, freq_weights, refine
         As in :func:`robustgee.formula.api.el_gee`, with arrays in place of column names.
 
     Examples
@@ -50,7 +50,8 @@ class EmpiricalLikelihoodGEE(RobustModel[EmpiricalLikelihoodResults]):
         exposure: Values | None = None,
         *,
         weights: Values | None = None,
+        freq_weights: Values | None = None,
         refine: bool = True,
     ) -> None:
         specification = LikelihoodSpecification.of(family, cov_struct, refine)
-        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights), missing)
+        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights), missing)

@@ -31,6 +31,7 @@ def robust_gee(
     family: FamilyLike | None = None,
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
+    freq_weights: Column | None = None,
     missing: Missing = "drop",
     eval_env: Environment | None = None,
     norm: NormLike = "huber",
@@ -51,6 +52,7 @@ def robust_gee(
     family: FamilyLike | None = None,
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
+    freq_weights: Column | None = None,
     missing: Missing = "drop",
     eval_env: Environment | None = None,
     norm: RankNorm,
@@ -72,6 +74,7 @@ def robust_gee(
     family: FamilyLike | None = None,
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
+    freq_weights: Column | None = None,
     missing: Missing = "drop",
     eval_env: Environment | None = None,
     norm: NormLike | RankNorm = "huber",
@@ -87,9 +90,9 @@ def robust_gee(
     formula : str
         As in statsmodels, like ``"pain ~ t * placebo"``. Successes out of trials are written
         ``"successes + failures ~ ..."``.
-    groups : str or array_like
-        Each row's subject. This and every other per-row argument is a column name, an array, or a
-        Series, which is matched by index.
+    groups : str, list of str or array_like
+        Each row's subject, or several columns that identify it together. This and every other per-row
+        argument is a column name, an array, or a Series, which is matched by index.
     data : DataFrame, dict or Polars frame, optional
         One row per observation, in any order. Without it, names come from the calling scope.
     time : str or array_like, optional
@@ -101,12 +104,14 @@ def robust_gee(
         "gaussian" (the default), "poisson", "binomial", "gamma", "inverse_gaussian", "negative_binomial"
         (which estimates alpha), or a statsmodels family with any valid link.
     cov_struct : str or CovStruct
-        "independence" (the default), "exchangeable", "ar1", "stationary", "unstructured", "cholesky", an
-        object from :mod:`robustgee.cov_struct`, or statsmodels' object of the same name.
+        "independence" (the default), "exchangeable", "ar1", "stationary" (lag 1), "toeplitz" (every lag),
+        "unstructured", "cholesky", an object from :mod:`robustgee.cov_struct`, or statsmodels' of the same name.
     offset, exposure : str or array_like, optional
         Added to the predictor; the exposure after taking its log.
     weights : str or array_like, optional
         Case weights, which multiply each row's term in the equation. A row of weight 0 is dropped.
+    freq_weights : str or array_like, optional
+        Whole numbers: the row stands for this many rows of its subject, as in a table of counts.
     missing : "drop" or "raise"
         What to do with a row that is missing in any column used.
     eval_env : int or mapping, optional
@@ -149,6 +154,7 @@ def robust_gee(
         family=family,
         cov_struct=cov_struct,
         weights=weights,
+        freq_weights=freq_weights,
         missing=missing,
         eval_env=eval_env,
         norm=norm,
@@ -172,6 +178,7 @@ def rank_gee(
     family: FamilyLike | None = None,
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
+    freq_weights: Column | None = None,
     missing: Missing = "drop",
     eval_env: Environment | None = None,
     norm: RankNormLike = "wilcoxon",
@@ -184,7 +191,7 @@ def rank_gee(
 
     Parameters
     ----------
-    formula, groups, data, subset, time, offset, exposure, family, cov_struct, weights, missing, eval_env
+    formula, groups, data, subset, time, offset, exposure, family, cov_struct, weights, freq_weights, missing, eval_env
         As in :func:`robust_gee`, and so are ``scale_by`` and ``mean``. The gamma and inverse Gaussian
         families supply a link and a variance function only: the fit describes the centre of the responses,
         which is below a skewed mean.
@@ -216,6 +223,7 @@ def rank_gee(
         family=family,
         cov_struct=cov_struct,
         weights=weights,
+        freq_weights=freq_weights,
         missing=missing,
         eval_env=eval_env,
         norm=norm,
@@ -239,6 +247,7 @@ def trimmed_gee(
     family: FamilyLike | None = None,
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
+    freq_weights: Column | None = None,
     missing: Missing = "drop",
     eval_env: Environment | None = None,
     keep: float | None = None,
@@ -248,7 +257,7 @@ def trimmed_gee(
 
     Parameters
     ----------
-    formula, groups, data, subset, time, offset, exposure, family, cov_struct, weights, missing, eval_env
+    formula, groups, data, subset, time, offset, exposure, family, cov_struct, weights, freq_weights, missing, eval_env
         As in :func:`robust_gee`.
     keep : float, optional
         The share of rows that trimming keeps, from 0.5 to 1. The default is 0.5, which resists the most
@@ -279,6 +288,7 @@ def trimmed_gee(
         family=family,
         cov_struct=cov_struct,
         weights=weights,
+        freq_weights=freq_weights,
         missing=missing,
         eval_env=eval_env,
         keep=keep,
@@ -299,6 +309,7 @@ def el_gee(
     family: FamilyLike | None = None,
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
+    freq_weights: Column | None = None,
     missing: Missing = "drop",
     eval_env: Environment | None = None,
     refine: bool = True,
@@ -310,7 +321,7 @@ def el_gee(
 
     Parameters
     ----------
-    formula, groups, data, subset, time, offset, exposure, family, cov_struct, weights, missing, eval_env
+    formula, groups, data, subset, time, offset, exposure, family, cov_struct, weights, freq_weights, missing, eval_env
         As in :func:`robust_gee`. The family is Gaussian, and the covariance is estimated in full.
     refine : bool
         True iterates the mean, weights and covariance together. False is the paper's two-stage
@@ -336,6 +347,7 @@ def el_gee(
         family=family,
         cov_struct=cov_struct,
         weights=weights,
+        freq_weights=freq_weights,
         missing=missing,
         eval_env=eval_env,
         refine=refine,
@@ -355,6 +367,7 @@ def growth_curve(
     family: FamilyLike | None = None,
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
+    freq_weights: Column | None = None,
     missing: Missing = "drop",
     eval_env: Environment | None = None,
     alpha: float = 0.01,
@@ -366,7 +379,7 @@ def growth_curve(
 
     Parameters
     ----------
-    formula, groups, data, subset, time, offset, exposure, family, cov_struct, weights, missing, eval_env
+    formula, groups, data, subset, time, offset, exposure, family, cov_struct, weights, freq_weights, missing, eval_env
         As in :func:`robust_gee`. The family is Gaussian, and the covariance is estimated in full.
     alpha : float
         The tail of the fitted distribution of distances in which a subject has no weight.
@@ -393,6 +406,7 @@ def growth_curve(
         family=family,
         cov_struct=cov_struct,
         weights=weights,
+        freq_weights=freq_weights,
         missing=missing,
         eval_env=eval_env,
         alpha=alpha,

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from robustgee._data.reading import PerRow
+from robustgee._data.arguments import PerRow
 from robustgee._estimators.growth.specification import GrowthSpecification
 from robustgee._families.choice import FamilyLike
 from robustgee._messages import checks_keywords
@@ -29,7 +29,7 @@ class RobustGrowthCurve(RobustModel[GrowthCurveResults]):
     ----------
     endog, exog, groups : array_like
         The response, the design matrix and each row's subject. pandas objects are matched by index.
-    time, family, cov_struct, missing, offset, exposure, weights, alpha
+    time, family, cov_struct, missing, offset, exposure, weights, freq_weights, alpha
         As in :func:`robustgee.formula.api.growth_curve`, with arrays in place of column names.
 
     Examples
@@ -57,10 +57,11 @@ class RobustGrowthCurve(RobustModel[GrowthCurveResults]):
         exposure: Values | None = None,
         *,
         weights: Values | None = None,
+        freq_weights: Values | None = None,
         alpha: float = 0.01,
     ) -> None:
         specification = GrowthSpecification.of(family, cov_struct, alpha)
-        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights), missing)
+        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights), missing)
 
     @classmethod
     def from_matrices(cls, Y: Values, A: Values, X: Values, alpha: float = 0.01) -> Self:

@@ -2,8 +2,8 @@
 
 from typing import cast
 
+from robustgee._data.arguments import PerRow
 from robustgee._data.curves import NonlinearMean
-from robustgee._data.reading import PerRow
 from robustgee._estimators.rank.specification import Intercept, RankLeverage, RankSpecification
 from robustgee._families.choice import FamilyLike
 from robustgee._messages import checks_keywords
@@ -24,7 +24,9 @@ class RankGEE(RobustModel[RankGEEResults]):
     ----------
     endog, exog, groups : array_like
         The response, the design matrix and each row's subject. pandas objects are matched by index.
-    time, family, cov_struct, missing, offset, exposure, weights, norm, scale_by, leverage, intercept, mean
+    time, family, cov_struct, missing, offset, exposure, weights, freq_weights
+        As in :class:`RobustGEE`.
+    norm, scale_by, leverage, intercept, mean
         As in :func:`robustgee.formula.api.rank_gee`, with arrays in place of column names.
 
     Examples
@@ -52,6 +54,7 @@ class RankGEE(RobustModel[RankGEEResults]):
         exposure: Values | None = None,
         *,
         weights: Values | None = None,
+        freq_weights: Values | None = None,
         norm: RankNormLike = "wilcoxon",
         scale_by: ScaleBy | None = None,
         leverage: RankLeverage | None = None,
@@ -59,7 +62,7 @@ class RankGEE(RobustModel[RankGEEResults]):
         mean: NonlinearMean | None = None,
     ) -> None:
         specification = RankSpecification.of(family, cov_struct, norm, scale_by, leverage, intercept, mean)
-        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights), missing)
+        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights), missing)
 
     @property
     def norm(self) -> RankScores:

@@ -2,8 +2,8 @@
 
 from typing import Literal, cast
 
+from robustgee._data.arguments import PerRow
 from robustgee._data.curves import NonlinearMean
-from robustgee._data.reading import PerRow
 from robustgee._estimators.m.specification import MSpecification
 from robustgee._families.choice import FamilyLike
 from robustgee._messages import checks_keywords
@@ -24,7 +24,7 @@ class RobustGEE(RobustModel[RobustGEEResults]):
     ----------
     endog, exog, groups : array_like
         The response, the design matrix and each row's subject. pandas objects are matched by index.
-    time, family, cov_struct, missing, offset, exposure, weights, norm, scale_by, leverage, mean
+    time, family, cov_struct, missing, offset, exposure, weights, freq_weights, norm, scale_by, leverage, mean
         As in :func:`robustgee.formula.api.robust_gee`, with arrays in place of column names.
 
     Examples
@@ -52,13 +52,14 @@ class RobustGEE(RobustModel[RobustGEEResults]):
         exposure: Values | None = None,
         *,
         weights: Values | None = None,
+        freq_weights: Values | None = None,
         norm: NormLike = "huber",
         scale_by: ScaleBy | None = None,
         leverage: Literal["mallows"] | None = None,
         mean: NonlinearMean | None = None,
     ) -> None:
         specification = MSpecification.of(family, cov_struct, norm, scale_by, leverage, mean)
-        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights), missing)
+        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights), missing)
 
     @property
     def norm(self) -> Norm:

@@ -1,6 +1,6 @@
 """TrimmedGEE: a high-breakdown fit."""
 
-from robustgee._data.reading import PerRow
+from robustgee._data.arguments import PerRow
 from robustgee._estimators.trimmed.specification import TrimmedSpecification
 from robustgee._families.choice import FamilyLike
 from robustgee._messages import checks_keywords
@@ -19,7 +19,7 @@ class TrimmedGEE(RobustModel[RobustGEEResults]):
     ----------
     endog, exog, groups : array_like
         The response, the design matrix and each row's subject. pandas objects are matched by index.
-    time, family, cov_struct, missing, offset, exposure, weights, keep, refine
+    time, family, cov_struct, missing, offset, exposure, weights, freq_weights, keep, refine
         As in :func:`robustgee.formula.api.trimmed_gee`, with arrays in place of column names.
 
     Examples
@@ -47,8 +47,9 @@ class TrimmedGEE(RobustModel[RobustGEEResults]):
         exposure: Values | None = None,
         *,
         weights: Values | None = None,
+        freq_weights: Values | None = None,
         keep: float | None = None,
         refine: bool = True,
     ) -> None:
         specification = TrimmedSpecification.of(family, cov_struct, keep, refine)
-        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights), missing)
+        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights), missing)

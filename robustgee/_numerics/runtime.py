@@ -1,29 +1,42 @@
-"""Two measures against overhead that would otherwise rival a large fit's arithmetic."""
+"""One BLAS thread for narrow designs, whose products are too thin to repay waking more."""
 
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache
-from typing import Any
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import cached_property
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _NARROW = 30
 
 
-@cache
-def _pools() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+class _SharedLimit:
+    """The limit is the whole process's, so fits in several threads share it: the first sets it, the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._fits, self._limit = threading.Lock(), 0, ExitStack()
+
+    @cached_property
+    def _pools(self) -> ThreadpoolController:
+        return ThreadpoolController().select(user_api="blas")
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._fits:
+                self._limit.enter_context(self._pools.limit(limits=1))
+            self._fits += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._fits -= 1
+                if not self._fits:
+                    self._limit.close()
 
 
-def blas_for(n_columns: int) -> AbstractContextManager[Any]:
-    """One BLAS thread for narrow designs, whose products are too thin to repay waking more."""
-    return _pools().limit(limits=1) if n_columns <= _NARROW else nullcontext()
+_ONE_THREAD = _SharedLimit()
 
 
-def reuse_memory() -> None:
-    """Let glibc keep freed arrays for the next iteration, where it would fault in new pages each time.
-
-    It recycles blocks up to the size of the largest that it has seen freed, to a limit of 32 MiB. This
-    block is never touched, so it costs no memory, and it does nothing under other allocators.
-    """
-    np.empty(31 * 2**20, dtype=np.uint8)
+def blas_for(n_columns: int) -> AbstractContextManager[None]:
+    return _ONE_THREAD.held() if n_columns <= _NARROW else nullcontext()

@@ -72,8 +72,10 @@ class Scene:
 
 
 def _grouping(dataset: Dataset, panel: Panel, order: Array) -> str | None:
-    for name, column in () if dataset.design is None else dataset.design.frame.items():
-        codes = pd.factorize(column)[0][order]
+    if dataset.design is None or dataset.frame is None:
+        return None
+    for name in dataset.design.frame.columns:
+        codes = pd.factorize(column_of(dataset.frame, name, "by"))[0][order]
         if 0 < codes.max() < len(COLOURS) and (codes == panel.expand(codes[panel.bounds[:-1]])).all():
             return str(name)
     return None

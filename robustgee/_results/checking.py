@@ -13,8 +13,18 @@ from robustgee._inference.criteria import criteria
 from robustgee._inference.hypotheses import HypothesisTest
 from robustgee._typing import Array
 
+_DROPOUT = (
+    "Some subjects lack some visits. If they left because of their earlier responses, that alone can make the fits "
+    "differ, even when the mean model is right or saturated. Compare the earlier responses of leavers and stayers."
+)
+
 
 def goodness_of_fit(analysis: Analysis, pieces: Sequence[tuple[object, object]] | None) -> HypothesisTest:
+    test, panel = _compare_weightings(analysis, pieces), analysis.fit.panel
+    return replace(test, note=_DROPOUT) if test.df_num and np.ptp(panel.sizes) else test
+
+
+def _compare_weightings(analysis: Analysis, pieces: Sequence[tuple[object, object]] | None) -> HypothesisTest:
     if pieces is None:
         return model_checks.global_test(analysis.fit, analysis.cov_type)
     if (
@@ -36,7 +46,8 @@ def information_criteria(analysis: Analysis, scale: float | None) -> tuple[float
     """QIC, QICu and CIC."""
     if scale is not None and not scale > 0:
         raise ValueError(f"scale must be a positive variance, not {scale!r}.")
-    return criteria(analysis.fit, default_type(analysis.fit).covariance(analysis.fit).matrix, scale)
+    covariance = default_type(analysis.fit).covariance(analysis.fit).matrix
+    return criteria(analysis.fit, covariance, scale, is_held=analysis.options.dep_updates == 0)
 
 
 def fit_holding(analysis: Analysis, dep_params: Array | float) -> StudyFit:
@@ -46,4 +57,8 @@ def fit_holding(analysis: Analysis, dep_params: Array | float) -> StudyFit:
         raise ValueError("An independence fit has no dependence parameter to vary. Use another cov_struct.")
     specification = replace(specification, structure=specification.structure.with_values(dep_params=dep_params))
     solver = specification.solver(analysis.study.law, replace(analysis.options, dep_updates=0))
-    return StudyFit(solver, panel, solver.solve(panel), replace(analysis.study, specification=specification))
+    study, solution = (
+        replace(analysis.study, specification=specification),
+        solver.solve(panel, analysis.fit.start_for(panel)),
+    )
+    return StudyFit(solver, panel, solution, study, analysis.constraints, anchored=analysis.fit.anchored)

@@ -7,7 +7,6 @@ from statsmodels.base.model import LikelihoodModelResults
 from robustgee._analysis.analysis import Analysis
 from robustgee._estimators.m.solver import MSolver
 from robustgee._inference.cov_types import default_type
-from robustgee._inference.fit import Fit
 from robustgee._inference.reference import ratio, two_sided
 from robustgee._statsmodels.results import analysis_of
 from robustgee._typing import Values
@@ -60,7 +59,11 @@ def _classical(analysis: Analysis) -> pd.DataFrame:
     study, structure, scale_by = analysis.study, analysis.study.specification.structure, None
     if structure.is_full_matrix:
         structure, scale_by = Unstructured(method="pairwise"), "visit" if study.law.constant_spread else None
-    fit = Fit.solved(MSolver(LeastSquares(), study.law, structure, scale_by), analysis.fit.panel, "classical fit")
+    held = 0 if analysis.options.dep_updates == 0 else None
+    solver = MSolver(
+        LeastSquares(), study.law, study.specification.structure if held == 0 else structure, scale_by, dep_updates=held
+    )
+    fit = analysis.fit.refit(solver, analysis.fit.panel, "classical fit")
     covariance, predictor = default_type(fit).covariance(fit), fit.panel.predictor
     params, errors = predictor.params(fit.solution.coef), covariance.errors(predictor.basis)
     return _table(study.names, params, errors, two_sided(ratio(params, errors), covariance.df_each(predictor.basis)))

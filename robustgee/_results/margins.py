@@ -13,6 +13,11 @@ from robustgee._typing import Array, Values
 # Steps of the two nested numerical derivatives, in standard deviations of a covariate and of a coefficient.
 _COVARIATE_STEP, _COEFFICIENT_STEP = 1e-4, 1e-2
 
+_ONE_AT_A_TIME = (
+    "As in statsmodels, each column moves while its interactions and powers stay fixed, so these are not the effects "
+    "of changing a covariate. For those, compare get_prediction(data.assign(...), average=True) at two values."
+)
+
 
 def marginal_effects(
     analysis: Analysis,
@@ -27,6 +32,9 @@ def marginal_effects(
     if (dummy or count) and (method.endswith("ex") or at in ("median", "zero")):
         raise ValueError("dummy and count need method 'dydx' or 'eydx', and at 'overall', 'mean' or 'all'.")
     exog, offset = analysis.study.rows_to_predict(None)
+    if analysis.study.dataset.frequencies is not None and at != "all":
+        order = analysis.study.order
+        exog, offset = exog[order], offset[order] if isinstance(offset, np.ndarray) else offset
     varying = np.flatnonzero(np.ptp(exog, axis=0))
     binary = ((exog == 0) | (exog == 1)).all(axis=0)
     stepped = ~binary & (exog == np.rint(exog)).all(axis=0) & (exog >= 0).all(axis=0)
@@ -51,6 +59,8 @@ def marginal_effects(
         return result if at == "all" else result.mean(axis=0)
 
     names, options = ([analysis.study.dataset.exog_names[column] for column in varying], {"method": method, "at": at})
+    design = analysis.study.dataset.design
+    note = _ONE_AT_A_TIME if design and design.has_interaction() else ""
     params, basis = analysis.estimates.params, analysis.estimates.basis
     if at == "all":
         return Margins(names, options, effects(params))
@@ -59,7 +69,7 @@ def marginal_effects(
         np.zeros(len(steps)), lambda move: effects(params + basis @ move), 2 * steps, centered=True
     ).reshape(len(varying), len(steps))
     df = analysis.covariance.df_each(slopes)
-    return Margins(names, options, effects(params), slopes @ analysis.covariance.matrix @ slopes.T, df)
+    return Margins(names, options, effects(params), slopes @ analysis.covariance.matrix @ slopes.T, df, note)
 
 
 def _margin_rows(

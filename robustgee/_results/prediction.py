@@ -5,7 +5,7 @@ import pandas as pd
 
 from robustgee._analysis.analysis import Analysis
 from robustgee._data import columns
-from robustgee._data.rows import align, column_of
+from robustgee._data.rows import align, by_name, column_of
 from robustgee._messages import choose
 from robustgee._statsmodels.outputs import Margins, Prediction
 from robustgee._typing import Array, Column, Data, Labelled, Values
@@ -29,10 +29,7 @@ def new_rows(
         matrix, frame = dataset.design.transform(exog)
         index = frame.index
     else:
-        if isinstance(exog, pd.Series) and set(exog.index) == set(dataset.exog_names):
-            exog = exog.to_frame().T
-        if isinstance(exog, pd.DataFrame) and set(exog.columns) == set(dataset.exog_names):
-            exog = exog[dataset.exog_names]
+        exog = by_name(exog, dataset.exog_names)
         matrix, index = (np.asarray(exog, dtype=float), exog.index if isinstance(exog, pd.DataFrame) else None)
     for role, value in given.items():
         source = value if isinstance(value, str) else dataset.sources.get(role) if value is None else None
@@ -55,6 +52,7 @@ def predict(analysis: Analysis, rows: Rows, which: str) -> Labelled:
 def with_errors(
     analysis: Analysis,
     rows: Rows,
+    frequencies: Array | None,
     which: str | None,
     average: bool,
     agg_weights: Values | None,
@@ -73,6 +71,8 @@ def with_errors(
         if isinstance(agg_weights, pd.Series) and index is not None:
             agg_weights = columns.numbers(align(agg_weights, index, "agg_weights"))
         weights = None if agg_weights is None else np.asarray(agg_weights)
+        if frequencies is not None:
+            weights = frequencies * (1 if weights is None else weights)
         if link is not None:
             centre, gradients = link.inverse(centre), gradients * link.inverse_deriv(centre)[:, None]
         centre, gradients = (np.average(values, axis=0, weights=weights)[None] for values in (centre, gradients))

@@ -121,33 +121,37 @@ class RobustGEEResults(ResultsSurface):
         """The norm's tuning constant ``c``, as chosen if it was "auto"; or None if it has none."""
         return self._analysis.estimates.tuning
 
-    def conf_int(self, alpha: float = 0.05, cols: None = None, cov_type: CovType | None = None) -> pd.DataFrame:
-        """Confidence intervals, from the same reference distribution as ``pvalues``."""
+    def conf_int(
+        self, alpha: float = 0.05, cols: CovType | None = None, cov_type: CovType | None = None
+    ) -> pd.DataFrame:
+        """Confidence intervals, from the same reference distribution as ``pvalues``.
+
+        The second argument may be the ``cov_type``, as in statsmodels 0.15.
+        """
+        if isinstance(cols, str) and cov_type is None:
+            cols, cov_type = None, cols
         if cols is not None:
             raise ValueError("cols is not supported. Select rows of the result instead.")
-        analysis = self._analysis if cov_type is None else self._analysis.under(named_type(cov_type), Resampling())
+        analysis = self._analysis if cov_type is None else self._analysis.under(named_type(cov_type))
         reach = critical_value(analysis.df, alpha) * analysis.bse
         return self.model.data.wrap_output(np.column_stack([self.params - reach, self.params + reach]), "columns")
 
     def standard_errors(self, cov_type: CovType | None = None) -> Array:
         """Standard errors under the given covariance, or under this fit's own."""
-        return (
-            self.bse
-            if cov_type in (None, self.cov_type)
-            else self._analysis.under(named_type(cov_type), Resampling()).bse
-        )
+        return self.bse if cov_type in (None, self.cov_type) else self._analysis.under(named_type(cov_type)).bse
 
     def get_robustcov_results(
         self,
         cov_type: CovType | None = None,
         *,
-        n_boot: int = 1000,
-        seed: int = 0,
+        n_boot: int | None = None,
+        seed: int | None = None,
         n_jobs: int = 1,
         progress: bool = True,
     ) -> Self:
-        """The same fit under another covariance. The options are those of ``fit``."""
-        other = copy.copy(self)
+        """The same fit under another covariance. The options are those of ``fit``, and so are the defaults it had."""
+        other, kept = copy.copy(self), self._analysis.resampling
+        n_boot, seed = kept.n_boot if n_boot is None else n_boot, kept.seed if seed is None else seed
         other._expose(
             self.model, self._analysis.under(named_type(cov_type), Resampling.of(n_boot, seed, n_jobs, progress))
         )
@@ -223,14 +227,15 @@ class RobustGEEResults(ResultsSurface):
         """Test a linear hypothesis jointly.
 
         ``r_matrix`` is a string like ``"t:group = 0, group = 0"``, a matrix, or a pair of a matrix and
-        values. ``use_f=False`` gives the large-sample chi-square, whatever the covariance.
+        values. ``use_f=False`` gives the large-sample chi-square, whatever the covariance. ``use_f=True``
+        gives an F, on the residual degrees of freedom if the covariance has none of its own, as in statsmodels.
         """
         testing.refuse_covariance(cov_p, invcov, df_constraints)
         return testing.wald_test(self._analysis, r_matrix, use_f)
 
     def f_test(self, r_matrix: Hypothesis, cov_p: None = None, invcov: None = None) -> HypothesisTest:
-        """The same as ``wald_test``. Its ``fvalue`` is on the scale of an F under any covariance."""
-        return self.wald_test(r_matrix, cov_p, invcov)
+        """The same as ``wald_test`` with ``use_f=True``."""
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
     def score_test(self, hypothesis: Hypothesis) -> HypothesisTest:
         """Test a linear hypothesis from the fit under that hypothesis. It serves every estimator."""
@@ -300,7 +305,8 @@ class RobustGEEResults(ResultsSurface):
     ) -> Prediction:
         """Predictions with standard errors and confidence intervals, or with ``average`` their weighted mean."""
         rows = prediction.new_rows(self._analysis, exog, transform, offset, exposure)
-        return prediction.with_errors(self._analysis, rows, which, average, agg_weights, row_labels)
+        frequencies = self._dataset.frequencies if exog is None else None
+        return prediction.with_errors(self._analysis, rows, frequencies, which, average, agg_weights, row_labels)
 
     def get_margeff(
         self,
@@ -360,7 +366,7 @@ class RobustGEEResults(ResultsSurface):
         """Refits with the working structure held at evenly spaced values from the first to the last."""
         analysis, options = self._analysis, replace(self._analysis.options, dep_updates=0)
         values = np.linspace(np.asarray(dep_params_first), np.asarray(dep_params_last), num_steps)
-        fits, resampling = (checking.fit_holding(analysis, value) for value in values), Resampling(seed=options.seed)
+        fits, resampling = (checking.fit_holding(analysis, value) for value in values), analysis.resampling
         return [
             wrapped(type(self)(with_study(self.model, fit.study), fit, options, analysis.cov_type, resampling))
             for fit in fits

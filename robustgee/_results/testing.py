@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.numdiff import approx_fprime
 
 from robustgee._analysis.analysis import Analysis
+from robustgee._data.design import Design
+from robustgee._data.formulas import factor_codes
 from robustgee._inference.constraints import describe, independent_rows, parse_hypothesis
 from robustgee._inference.hypotheses import HypothesisTest, wald
 from robustgee._messages import suggest
-from robustgee._statsmodels.outputs import Contrasts
+from robustgee._statsmodels.outputs import Contrasts, PairwiseTests, TermTests
 from robustgee._typing import Array, Hypothesis
 
 # Pickles from version 0.1 look for Contrasts in this module.
@@ -56,7 +57,11 @@ def wald_test(analysis: Analysis, hypothesis: Hypothesis, use_f: bool | None = N
     if use_f is False:
         large_sample = replace(analysis.covariance, leverage=None, df=np.inf)
         return wald("Wald test", null, effect, matrix @ analysis.estimates.basis, large_sample)
-    return analysis.wald("Wald test", null, effect, matrix)
+    test = analysis.wald("Wald test", null, effect, matrix)
+    if use_f and test.distribution == "chi2":
+        df_resid = analysis.estimates.n_rows - analysis.estimates.basis.shape[1]
+        return replace(test, statistic=test.fvalue, df_denom=df_resid)
+    return test
 
 
 def delta_method(analysis: Analysis, func: Callable[[pd.Series], ArrayLike]) -> tuple[Array, Array]:
@@ -85,7 +90,7 @@ def nonlinear_wald_test(analysis: Analysis, func: Callable[[pd.Series], ArrayLik
 
 def term_tests(
     analysis: Analysis, skip_single: bool, extra: Sequence[tuple[str, Hypothesis]], combined: Sequence[str]
-) -> WaldTestResults:
+) -> TermTests:
     design, names, basis = analysis.study.linear_design, analysis.study.names, analysis.estimates.basis
     terms, identity = (
         {name: [i] for i, name in enumerate(names)} if design is None else design.terms,
@@ -101,14 +106,30 @@ def term_tests(
         index=[name for name, _ in results],
         columns=["statistic", "pvalue", "df_constraint", "df_denom"],
     )
-    if analysis.uses_t:
-        return WaldTestResults(None, "F", None, table=table)
-    return WaldTestResults(None, "chi2", None, table=table.iloc[:, :3])
+    found = TermTests(
+        None, "F" if analysis.uses_t else "chi2", None, table=table if analysis.uses_t else table.iloc[:, :3]
+    )
+    if design is not None and any(_partners(design, term) for term in terms):
+        table.index.name = found.table.index.name = "at reference levels"
+        found.note = (
+            "As in statsmodels, a term that is also in an interaction is tested where the other factor is at zero or "
+            "at its reference level. For its average effect, centre the other covariates and code factors as C(x, Sum)."
+        )
+    return found
+
+
+def _partners(design: Design, term: str) -> list[str]:
+    """The other factors that this term interacts with."""
+    own, factors = (
+        set(factor_codes(f"~ {term}") or [term]),
+        (set(factor_codes(f"~ {name}") or ()) for name in design.terms),
+    )
+    return sorted({factor for others in factors if own < others for factor in others - own})
 
 
 def pairwise_tests(
     analysis: Analysis, term_name: str, method: str | list[str], alpha: float, factor_labels: Sequence[str] | None
-) -> MultiCompResult:
+) -> PairwiseTests:
     design = analysis.study.linear_design
     factors = {} if design is None else design.factors
     if design is None or term_name not in factors:
@@ -128,9 +149,18 @@ def pairwise_tests(
     for name in method if isinstance(method, list) else [method]:
         reject, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, name)[:2]
         frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
-    return MultiCompResult(
+    note = ""
+    if partners := " and ".join(_partners(design, term_name)):
+        frame.index.name = f"at the reference of {partners}"
+        note = (
+            f"As in statsmodels, these are the differences where {partners} is at zero or at its reference level. "
+            "For other values, add the interaction's coefficients in t_test."
+        )
+    found = PairwiseTests(
         result_frame=frame, contrasts=matrix, term=term_name, contrast_labels=labels, term_encoding_matrix=coding
     )
+    found.note = note
+    return found
 
 
 class _Params(pd.Series):

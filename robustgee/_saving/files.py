@@ -2,11 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from robustgee._analysis.analysis import Analysis
 from robustgee._analysis.study import Study
 from robustgee._data.formulas import variables
 from robustgee._inference.cov_types import TYPES
 from robustgee._inference.fit import Fit
+from robustgee._messages import warn
 from robustgee._saving import migrations, schema
 from robustgee._saving.records import Saved
 from robustgee._statsmodels.model import ModelSurface, study_of
@@ -41,6 +44,9 @@ def pack_results(model: ModelSurface, analysis: Analysis) -> Saved:
         "format_version": schema.FORMAT,
         "model": model,
         "fit_options": schema.FIT_OPTIONS.pack(analysis.options),
+        "resampling": schema.RESAMPLING.pack(analysis.resampling),
+        "constraints": analysis.constraints,
+        "anchored": analysis.solved is not None and analysis.solved.anchored,
         "estimates": schema.ESTIMATES.pack(analysis.estimates),
         "report": schema.REPORT.pack(analysis.report),
         "covariance": schema.COVARIANCE.pack(analysis.covariance),
@@ -57,16 +63,34 @@ def unpack_results(saved: Saved) -> tuple[ModelSurface, Analysis]:
     if study.panel is not None:
         predictor = replace(study.panel.predictor, origin=estimates.origin, basis=estimates.basis)
         solver, panel = study.specification.solver(study.law, options), replace(study.panel, predictor=predictor)
-        fit = Fit(solver, panel, schema.SOLUTION.unpack(saved["solution"]))
+        fit = Fit(solver, panel, schema.SOLUTION.unpack(saved["solution"]), anchored=saved["anchored"])
+        _check_whole(fit)
         if not TYPES[covariance.name].large_sample:
             covariance = replace(covariance, leverage=fit.leverage)
     report = schema.REPORT.unpack(saved["report"])
     return saved["model"], Analysis(
         study=study,
         options=options,
+        resampling=schema.RESAMPLING.unpack(saved["resampling"]),
+        constraints=saved["constraints"],
         estimates=estimates,
         report=report,
         covariance=covariance,
         df=saved["df"],
         solved=fit,
     )
+
+
+def _check_whole(fit: Fit) -> None:
+    """Format 1 saved a family by its name alone, even if its link or variance had been changed."""
+    law, solution = fit.solver.law, fit.solution
+    if law.is_linear and law.constant_spread:
+        return
+    same = np.allclose(law.family.link.inverse(fit.panel.predictor.value(solution.coef)), solution.mean, rtol=1e-6)
+    if same and not (law.discrete or law.median_scale):
+        same = np.allclose(law.spread(solution.mean, solution.scale), solution.spread, rtol=1e-6, atol=0)
+    if not same:
+        warn(
+            "This file lacks the link, variance or mean function that was fitted. Its summary is right, but "
+            "predictions and refits are not. Fit the model again."
+        )

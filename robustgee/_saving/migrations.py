@@ -39,10 +39,16 @@ def _results_from_1(old: Saved) -> Saved:
     if "alpha" in numbers:
         family = type(family)(family.link, alpha=numbers["alpha"], check_link=False)
     shared = {"family": family, "tuning": numbers.get("c"), "power": numbers.get("power")}
+    replicates = {"n_boot": old["n_replicates"]} if old["covariance"]["name"] == "bootstrap" else {}
     kept = {key: old[key] for key in ("params", "origin", "basis", "scale", "converged", "n_iter")}
     return {
         "model": old["model"],
         "fit_options": old["fit_options"],
+        "resampling": {"seed": old["fit_options"]["seed"]} | replicates,
+        "constraints": tuple(
+            note[len("Constraints: ") : -1] for note in report["notes"] if note.startswith("Constraints")
+        ),
+        "anchored": False,
         "estimates": kept
         | shared
         | {"structure": old["cov_struct"], "n_rows": old["nobs"], "state": _state_from_1(numbers)},

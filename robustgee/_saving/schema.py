@@ -25,6 +25,7 @@ from robustgee._estimators.specification import FitOptions
 from robustgee._estimators.trimmed.specification import TrimmedSpecification
 from robustgee._families.choice import FamilyChoice
 from robustgee._inference.covariance import Covariance
+from robustgee._inference.resampling import Resampling
 from robustgee._saving import values
 from robustgee._saving.records import Codec, Field, Record, one_of
 from robustgee.norms._resolve import as_given, resolve_norm
@@ -48,6 +49,7 @@ DESIGN = Record(
     check="check",
     terms="terms",
     factors="factors",
+    left_out="left_out",
 )
 DATASET = Record(
     Dataset,
@@ -67,6 +69,7 @@ DATASET = Record(
     exposure="exposure",
     weights="weights",
     trials="trials",
+    frequencies="frequencies",
     n_missing="n_missing",
     n_weightless="n_weightless",
     modelled_level="modelled_level",
@@ -163,6 +166,8 @@ ESTIMATES = Record(
     n_rows="n_rows",
 )
 FIT_OPTIONS = Record(FitOptions, maxiter="maxiter", dep_updates="dep_updates", seed="seed")
+# How many workers to use, and whether to show progress, belong to the process and not to the fit.
+RESAMPLING = Record(Resampling, n_boot="n_boot", seed="seed")
 # The leverage is not saved, since it follows from the equation.
 COVARIANCE = Record(
     Covariance,

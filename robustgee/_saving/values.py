@@ -6,6 +6,7 @@ pandas objects become lists and arrays, since pandas' own pickles do not open in
 import datetime
 import importlib
 import inspect
+import re
 
 import numpy as np
 import pandas as pd
@@ -26,12 +27,30 @@ def pack_values(values: pd.Index | pd.Series) -> Saved:
             "ordered": bool(dtype.ordered),
         }
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return state | {"values": values.array.tz_convert(None).to_numpy(), "zone": str(dtype.tz)}
+        return state | {"values": values.array.tz_convert(None).to_numpy(), "zone": _zone_name(dtype.tz)}
     if isinstance(dtype, pd.PeriodDtype):
         return state | {"values": list(values.astype(str))}
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return state | {"values": values.to_numpy()}
     return state | {"values": [None if value is pd.NA else value for value in values.tolist()]}
+
+
+def _zone_name(zone: datetime.tzinfo) -> str:
+    """The name of a fixed offset need not say what it is."""
+    fixed = zone.utcoffset(None)
+    return str(zone) if fixed is None or str(zone) == "UTC" else f"tzoffset(None, {fixed.total_seconds():.0f})"
+
+
+def _zone(name: str) -> datetime.tzinfo | str:
+    """The zone behind the text of any library's. One that cannot be found is UTC, which leaves the instants right."""
+    if fixed := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)|pytz\.FixedOffset\((-?\d+)\)", name):
+        return datetime.timezone(datetime.timedelta(seconds=int(fixed[1] or 0), minutes=int(fixed[2] or 0)))
+    if file := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", name):
+        name = file[1]
+    try:
+        return pd.DatetimeTZDtype(tz=name).tz
+    except (KeyError, ValueError, TypeError, OSError):
+        return "UTC"
 
 
 def unpack_values(state: Saved) -> pd.Index:
@@ -43,9 +62,10 @@ def unpack_values(state: Saved) -> pd.Index:
             name=state["name"],
         )
     if "zone" in state:
-        return pd.DatetimeIndex(state["values"], name=state["name"]).tz_localize("UTC").tz_convert(state["zone"])
+        return pd.DatetimeIndex(state["values"], name=state["name"]).tz_localize("UTC").tz_convert(_zone(state["zone"]))
     # Arrow types would need pyarrow to open, and "str" means something else before pandas 3.
     dtype = None if "pyarrow" in state["dtype"] or state["dtype"] == "str" else state["dtype"]
+    dtype = "float32" if dtype == "float16" else dtype  # An Index cannot hold float16.
     return pd.Index(state["values"], dtype=dtype, name=state["name"], tupleize_cols=False)
 
 
@@ -108,7 +128,16 @@ def pack_family(family: families.Family) -> Saved | families.Family:
         name: getattr(family.link, name) for name in ("power", "alpha") if name in inspect.signature(link).parameters
     }
     alpha = {"alpha": family.alpha} if isinstance(family, families.NegativeBinomial) else {}
-    return {"family": type(family).__name__, "options": alpha, "link": link.__name__, "link_options": options}
+    state = {"family": type(family).__name__, "options": alpha, "link": link.__name__, "link_options": options}
+    return state if _behave_alike(family, unpack_family(state)) else family
+
+
+def _behave_alike(first: families.Family, second: families.Family) -> bool:
+    """False for a family whose variance or link was changed from the one that its name gives."""
+    means = np.array([0.003, 0.2, 0.9, 7.0, 4000.0])
+    with np.errstate(all="ignore"):
+        found = [np.append(family.link(means), family.variance(means)) for family in (first, second)]
+    return np.allclose(found[0], found[1], rtol=1e-12, atol=0, equal_nan=True)
 
 
 def unpack_family(state: Saved | families.Family) -> families.Family:

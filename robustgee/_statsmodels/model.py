@@ -27,7 +27,11 @@ from robustgee._typing import Array, Values
         "get_distribution": "The fit models the mean only. Use fit().get_prediction().",
         "initialize cached_means update_cached_means": "Use fit().",
         "mean_deriv mean_deriv_exog": "Use fit().get_margeff().",
-        "freq_weights_name var_weights_name": "Use weights, which are case weights.",
+        "var_weights_name": "Use weights, which are case weights.",
+        "_get_init_kwds": (
+            "statsmodels' tools that rebuild a model, such as Mediation, resample rows and not subjects. Use smf.gee "
+            "models with them, or multiply the two robust fits' coefficients and resample the subjects yourself."
+        ),
     }
 )
 class ModelSurface(GEE):
@@ -62,9 +66,10 @@ class ModelSurface(GEE):
             self.data.design_info = self.data.model_spec = vars(dataset.design).get("spec")
         if not n_rows:
             self.endog = self.exog = self.data.endog = self.data.exog = None
-        self.nobs, self.num_group = n_rows, len(dataset.subject_labels)
-        self.df_model, self.df_resid = len(names) - self.k_constant, n_rows - len(names)
+        self.nobs, self.num_group = len(study.order), len(dataset.subject_labels)
+        self.df_model, self.df_resid = len(names) - self.k_constant, self.nobs - len(names)
         self.offset, self.weights = dataset.offset, dataset.weights
+        self.freq_weights = dataset.frequencies
         self.exposure = None if dataset.exposure is None else np.log(dataset.exposure)
 
     @property
@@ -76,6 +81,11 @@ class ModelSurface(GEE):
     def exposure_name(self) -> str | None:
         """The column that gave the exposure."""
         return self._dataset.sources.get("exposure")
+
+    @property
+    def freq_weights_name(self) -> str | None:
+        """The column that gave the frequencies."""
+        return self._dataset.sources.get("freq_weights")
 
     @property
     def group_labels(self) -> Array:
@@ -94,12 +104,13 @@ class ModelSurface(GEE):
 
     def cluster_list(self, array: Values) -> list[Array]:
         """Split values given by row into one array per subject, each in order of time."""
-        return np.split(np.asarray(array)[self._study.order], np.cumsum(np.bincount(self._dataset.subject))[:-1])
+        order = self._study.order
+        return np.split(np.asarray(array)[order], np.cumsum(np.bincount(self._dataset.subject[order]))[:-1])
 
     @cached_property
     def group_indices(self) -> dict[Hashable, Array]:
         """Each subject's row positions."""
-        return dict(zip(self.group_labels, self.cluster_list(np.arange(self.nobs)), strict=True))
+        return dict(zip(self.group_labels, self.cluster_list(np.arange(len(self._dataset.endog))), strict=True))
 
     def _listed(self, values: Array | None) -> list[Array] | None:
         return None if values is None else self.cluster_list(values)

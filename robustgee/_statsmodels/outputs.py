@@ -1,17 +1,20 @@
 """What t tests, predictions and marginal effects return, with the members of statsmodels' own classes."""
 
+import textwrap
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.families.links import Link
-from statsmodels.stats.contrast import ContrastResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
 from robustgee._inference.reference import critical_value, estimates_frame, ratio, two_sided
+from robustgee._pickling import pickled_as
 from robustgee._statsmodels.summary import Summary, estimates_table
 from robustgee._typing import Array, Values
 
 
+@pickled_as("Contrasts")
 class Contrasts(ContrastResults):
     """t tests, each with its own degrees of freedom. With one row the members are scalars."""
 
@@ -43,6 +46,7 @@ class Contrasts(ContrastResults):
         return str(self)
 
 
+@pickled_as("Prediction")
 class Prediction:
     """Predicted means. Intervals are formed on the scale of the link, so they respect the family's range."""
 
@@ -64,8 +68,11 @@ class Prediction:
         return pd.DataFrame(table, self.row_labels, ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"])
 
 
+@pickled_as("Margins")
 class Margins:
     """Marginal effects, with the members of statsmodels' own. At ``"all"`` there is only ``margeff``."""
+
+    note = ""
 
     def __init__(
         self,
@@ -74,8 +81,10 @@ class Margins:
         effects: Array,
         cov: Array | None = None,
         df: Array | None = None,
+        note: str = "",
     ) -> None:
         self._names, self.margeff_options, self.margeff = names, options, effects
+        self.note = note
         if cov is not None and df is not None:
             self.margeff_cov, self.margeff_se, self.df = cov, np.sqrt(cov.diagonal()), df
             self.tvalues = ratio(effects, self.margeff_se)
@@ -92,6 +101,7 @@ class Margins:
             raise ValueError("at='all' gives one effect per row and no standard errors. Use margeff, or at='overall'.")
         method = self.margeff_options["method"]
         frame = estimates_frame(self._names, self.margeff, self.margeff_se, self.df, alpha)
+        frame.index.name = "interactions held fixed" if self.note else None
         return frame.rename(columns={"coef": f"{method[:2]}/{method[2:]}"})
 
     def conf_int(self, alpha: float = 0.05) -> Array:
@@ -99,4 +109,24 @@ class Margins:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         title = f"Marginal Effects ({self.margeff_options['method']}, at {self.margeff_options['at']})"
-        return Summary([estimates_table(self._frame(alpha), title)])
+        return Summary([estimates_table(self._frame(alpha), title)], [self.note] * bool(self.note))
+
+
+@pickled_as("TermTests")
+class TermTests(WaldTestResults):
+    """A joint test of each term, with a ``note`` on what that means under interactions."""
+
+    note = ""
+
+    def __str__(self) -> str:
+        return "\n".join([super().__str__(), *textwrap.wrap(self.note, 86)])
+
+
+@pickled_as("PairwiseTests")
+class PairwiseTests(MultiCompResult):
+    """The same for the comparisons of a factor's levels."""
+
+    note = ""
+
+    def __repr__(self) -> str:
+        return "\n".join([self.result_frame.to_string(), *textwrap.wrap(self.note, 86)])

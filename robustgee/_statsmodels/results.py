@@ -130,8 +130,12 @@ class ResultsSurface(GEEResults):
     @property
     def resid_centered(self) -> Labelled:
         """Residuals minus their subject's median, so that an outlier does not shift the subject's other rows."""
-        residuals = pd.Series(self.resid)
-        return (residuals - residuals.groupby(self._dataset.subject).transform("median")).to_numpy()
+        study = self._analysis.study
+        residuals = pd.Series(self.resid[study.order])
+        return (
+            self.resid
+            - residuals.groupby(study.dataset.subject[study.order]).median().to_numpy()[study.dataset.subject]
+        )
 
     centered_resid = resid_centered
 

@@ -9,14 +9,18 @@ import io
 import re
 import textwrap
 from collections.abc import Sequence
+from itertools import chain, repeat
+from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 from robustgee._messages import number
+from robustgee._pickling import pickled_as
 
 _WIDTH = 86
+_PLAIN: dict[str, Any] = {"index": True, "header": True, "float_format": "%.4f", "align": "r"}
 _LATEX = {mark: "\\" + mark for mark in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -44,6 +48,7 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
     return buffer.getvalue().rstrip("\n")
 
 
+@pickled_as("Table")
 class Table(SimpleTable):
     """Rows of text. ``labels`` lists the columns that hold names, not values."""
 
@@ -53,8 +58,11 @@ class Table(SimpleTable):
         super().__init__([list(row) for row in rows], title=title)
         self._rows, self._header, self._labels = [list(row) for row in rows], header, labels
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self._rows, self._header, self._labels, self.title)
+    def __getstate__(self) -> dict[str, Any]:
+        return {"rows": self._rows, "header": self._header, "labels": self._labels, "title": self.title}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Table.__init__(self, **state)
 
     def natural_width(self) -> int:
         return sum(self._widths()) + 2 * (len(self._rows[0]) - 1)
@@ -109,6 +117,7 @@ def _html(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")
 
 
+@pickled_as("Summary")
 class Summary(summary.Summary):
     """Tables, then notes."""
 
@@ -147,16 +156,25 @@ class Summary(summary.Summary):
         )
 
 
+@pickled_as("FrameSummary")
 class FrameSummary(summary2.Summary):
     """The same report, with its tables as DataFrames as ``summary2`` has them."""
 
     def __init__(self, report: Summary, frames: list[pd.DataFrame]) -> None:
         super().__init__()
         self.tables, self.title, self.extra_txt = frames, report.tables[0].title, report._notes
-        self._report = report
+        self.settings = [dict(_PLAIN) for _ in frames]
+        self._report, self._frames = report, [frame.copy() for frame in frames]
 
     def _current(self) -> Summary:
-        return Summary(self._report.tables, self.extra_txt)
+        """The report with whatever has since been added or changed."""
+        untouched = list(zip(vars(self).get("_frames", self.tables[:2]), self._report.tables, strict=True))
+        tables = [
+            next((table for frame, table in untouched if frame.equals(shown)), None) or _from_frame(shown, settings)
+            for shown, settings in zip(self.tables, chain(self.settings, repeat(_PLAIN)), strict=False)
+        ]
+        first = Table(**tables[0].__getstate__() | {"title": self.title or ""})
+        return Summary([first, *tables[1:]], self.extra_txt)
 
     def as_text(self) -> str:
         return self._current().as_text()
@@ -166,6 +184,15 @@ class FrameSummary(summary2.Summary):
 
     def as_latex(self, label: str = "") -> str:
         return self._current().as_latex() + (f"\n\\label{{{label}}}" if label else "")
+
+
+def _from_frame(frame: pd.DataFrame, settings: dict[str, Any]) -> Table:
+    style, header = settings["float_format"], settings["header"]
+    rows = [["", *map(str, frame.columns)]] * header + [
+        [str(name), *(style % value if isinstance(value, float) else str(value) for value in values)]
+        for name, *values in frame.itertuples()
+    ]
+    return Table([row[0 if settings["index"] else 1 :] for row in rows], header)
 
 
 def estimates_table(frame: pd.DataFrame, title: str = "", float_format: str | None = None) -> Table:

@@ -3,8 +3,9 @@
 from robustgee._data.layout import Layout
 from robustgee.cov_struct._base import WorkingStructure
 from robustgee.cov_struct._full import Cholesky, Unstructured
-from robustgee.cov_struct._serial import Autoregressive, Stationary
+from robustgee.cov_struct._serial import Autoregressive
 from robustgee.cov_struct._simple import Exchangeable, Independence
+from robustgee.cov_struct._stationary import Stationary
 
 __all__ = [
     "Autoregressive",

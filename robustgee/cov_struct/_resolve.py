@@ -1,6 +1,7 @@
 """From the ``cov_struct`` argument to a structure of this package."""
 
 import copy
+from collections.abc import Callable
 from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -10,8 +11,9 @@ from robustgee._messages import choose, listing
 from robustgee._typing import Array
 from robustgee.cov_struct._base import WorkingStructure
 from robustgee.cov_struct._full import Cholesky, Unstructured
-from robustgee.cov_struct._serial import Autoregressive, Stationary
+from robustgee.cov_struct._serial import Autoregressive
 from robustgee.cov_struct._simple import Exchangeable, Independence
+from robustgee.cov_struct._stationary import Stationary
 
 
 class StatsmodelsStructure(Protocol):
@@ -21,23 +23,29 @@ class StatsmodelsStructure(Protocol):
 
 
 StructureName: TypeAlias = Literal[
-    "independence", "exchangeable", "ar1", "autoregressive", "stationary", "unstructured", "cholesky"
+    "independence", "exchangeable", "ar1", "autoregressive", "stationary", "toeplitz", "unstructured", "cholesky"
 ]
 StructureLike: TypeAlias = StructureName | WorkingStructure | StatsmodelsStructure
 
-NAMES: dict[str, type[WorkingStructure]] = {
+NAMES: dict[str, Callable[[], WorkingStructure]] = {
     "independence": Independence,
     "exchangeable": Exchangeable,
     "ar1": Autoregressive,
     "autoregressive": Autoregressive,
     "stationary": Stationary,
+    "toeplitz": lambda: Stationary(None),
     "unstructured": Unstructured,
     "cholesky": Cholesky,
 }
 
 
-def resolve_structure(structure: StructureLike | None, scale_by: str | None = None) -> WorkingStructure:
-    """A private copy of the structure that a name or an object stands for."""
+def resolve_structure(
+    structure: StructureLike | None, scale_by: str | None = None, is_classical: bool = False
+) -> WorkingStructure:
+    """A private copy of the structure that a name or an object stands for.
+
+    A fit that ``is_classical`` estimates statsmodels' Stationary as statsmodels does, and so equals its fit.
+    """
     if structure is None or isinstance(structure, str):
         resolved = NAMES[choose("cov_struct", structure or "independence", NAMES)]()
     elif isinstance(structure, WorkingStructure):
@@ -45,7 +53,7 @@ def resolve_structure(structure: StructureLike | None, scale_by: str | None = No
     elif isinstance(structure, type):
         raise TypeError(f"cov_struct must be an instance: write {structure.__name__}() with the brackets.")
     else:
-        resolved = _robust_version(structure)
+        resolved = _robust_version(structure, is_classical)
     if isinstance(resolved, Stationary):
         resolved.step = None
     if isinstance(resolved, Unstructured) and resolved.method is None:
@@ -53,13 +61,30 @@ def resolve_structure(structure: StructureLike | None, scale_by: str | None = No
     return resolved
 
 
-def _robust_version(structure: sm_structures.CovStruct) -> WorkingStructure:
+def _robust_version(structure: sm_structures.CovStruct, is_classical: bool) -> WorkingStructure:
     name = type(structure).__name__
     if name.lower() not in NAMES or type(structure) is not getattr(sm_structures, name, None):
         raise ValueError(f"cov_struct {name} has no robust version. Choose from {listing(NAMES, 10)}.")
-    if name == "Autoregressive" and structure.dist_func(np.array([1.0]), np.array([4.5])) != 3.5:
-        raise ValueError("Autoregressive(dist_func=...) is not supported. Transform the times and pass them as time=.")
-    robust = Stationary(structure.max_lag) if name == "Stationary" else NAMES[name.lower()]()
+    robust = NAMES[name.lower()]()
+    if name == "Autoregressive":
+        if not _is_absolute_difference(structure.dist_func):
+            raise ValueError(
+                "Autoregressive(dist_func=...) is not supported. Transform the times and pass them as time=."
+            )
+        robust = Autoregressive(grid=structure.grid)
+    elif name == "Stationary":
+        unit = None if structure.grid else 1.0
+        robust = Stationary(
+            structure.max_lag, unit=unit, grid=structure.grid, method="stata" if is_classical else "pairwise"
+        )
     if name != "Independence" and np.any(structure.dep_params):
         robust.dep_params = copy.copy(structure.dep_params)
     return robust
+
+
+def _is_absolute_difference(distance: Callable[[Array, Array], float]) -> bool:
+    sizes = np.geomspace(1e-4, 1e10, 15)
+    times = np.concatenate([-sizes[::4], [0.0], sizes])[:, None]
+    return all(
+        np.isclose(distance(first, second), abs(first - second)[0], atol=0) for first in times for second in times
+    )

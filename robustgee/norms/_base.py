@@ -57,7 +57,7 @@ class Norm(ABC):
 
     def without_jumps(self, width: float) -> "Norm":
         """This norm with any jump spread over the width, so that its equation has a root."""
-        return self
+        return _Ramped(self, width) if self.psi_jumps() else self
 
     def at_scale(self, scale: float) -> "Norm":
         """The norm to apply to residuals that were divided by ``scale``."""
@@ -80,3 +80,24 @@ class Norm(ABC):
             for key, value in vars(self).items()
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class _Ramped(Norm):
+    """A norm whose jumps are bridged by straight lines."""
+
+    def __init__(self, norm: Norm, width: float) -> None:
+        self.norm, self.width, self.redescending = norm, width, norm.redescending
+
+    def psi(self, z: Array) -> Array:
+        scores = self.norm.psi(z)
+        for place, _ in self.norm.psi_jumps():
+            ends = place + np.array([-self.width, self.width])
+            scores = np.where(np.abs(z - place) < self.width, np.interp(z, ends, self.norm.psi(ends)), scores)
+        return scores
+
+    def psi_deriv(self, z: Array) -> Array:
+        ramps = (size / (2 * self.width) * (np.abs(z - place) < self.width) for place, size in self.norm.psi_jumps())
+        return self.norm.psi_deriv(z) + sum(ramps)
+
+    def rho(self, z: Array) -> Array:
+        return self.norm.rho(z)

@@ -14,6 +14,8 @@ from support import FORMULA, assert_same, fit, model, study
 import robustgee as rg
 import robustgee.formula.api as smf
 
+pytestmark = pytest.mark.filterwarnings("ignore:The weights vary within subjects")
+
 
 def data():
     frame = study()
@@ -212,6 +214,7 @@ def test_classes_take_arrays_or_frames(estimator):
     assert_same(cls(frame.y, pd.DataFrame(exog)[::-1], frame.subject[::-1], frame.t, **options).fit(), expected)
 
 
+@pytest.mark.filterwarnings("ignore:The working structure has pulled")
 def test_shared_objects_and_refits_change_nothing(estimator):
     structure = sm.cov_struct.Exchangeable() if estimator == "rank_gee" else rg.cov_struct.Cholesky()
     options = {"cov_struct": structure} | ({"norm": rg.norms.Huber("auto")} if estimator == "robust_gee" else {})

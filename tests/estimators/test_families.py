@@ -121,6 +121,7 @@ def test_expected_binomial_scores_equal_direct_sums(trials, norm):
         ("inverse_gaussian", FAMILIES.InverseGaussian(LOG), 0.0, 0.2),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*rarer outcome")
 def test_the_correction_removes_the_bias(norm, family, given, intercept, dispersion):
     frame = rg.datasets.simulate(
         3000, 4, family=family, params=(intercept, 0, 0, 0, 0.3), dispersion=dispersion, seed=5
@@ -158,6 +159,7 @@ def test_underdispersed_counts_give_the_poisson_fit():
     assert_same(fit("robust_gee", frame, family="negative_binomial"), fit("robust_gee", frame, family="poisson"), 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*rarer outcome")
 def test_rare_counts_under_a_redescending_norm_keep_their_mean():
     frame = rg.datasets.simulate(5000, 4, family="poisson", params=(-3.1, 0, 0, 0, 0), cov_struct="independence")
     results = fit("robust_gee", frame, "y ~ 1", family="poisson", norm="tukey", cov_struct=None)

@@ -77,18 +77,15 @@ def test_everything_uses_one_reference_distribution(estimator, cov_type):
     df, error, params = results.df_inference["x"], results.bse["x"], results.params["x"]
     reference_law = stats.norm() if np.isinf(df) else stats.t(df)
     expected = 2 * reference_law.sf(abs(params / error))
-    found = [
-        results.pvalues["x"],
-        results.t_test("x = 0").pvalue,
-        results.wald_test("x = 0").pvalue,
-        results.f_test("x = 0").pvalue,
-    ]
+    found = [results.pvalues["x"], results.t_test("x = 0").pvalue, results.wald_test("x = 0").pvalue]
     found += [
         results.wald_test_terms().table.pvalue["x"],
         results.summary_frame().iloc[-1, 3],
         results.nonlinear_wald_test(lambda b: b["x"]).pvalue,
     ]
     assert_allclose(found, expected, rtol=1e-6)
+    f_law = stats.f(1, results.df_resid if np.isinf(df) else df)
+    assert results.f_test("x = 0").pvalue == pytest.approx(f_law.sf((params / error) ** 2), rel=1e-6)
     interval = params + error * reference_law.ppf([0.05, 0.95])
     assert_allclose([results.conf_int(0.1).loc["x"], results.t_test("x = 0").conf_int(0.1)[0]], [interval] * 2)
     assert f"{interval[1]:.3f}" in results.summary(alpha=0.1).as_text()

@@ -2,6 +2,7 @@
 
 import inspect
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -29,28 +30,46 @@ def test_no_member_is_inherited_unreviewed(estimator):
         assert {name for name, owner in owners.items() if not owner.__module__.startswith("robustgee")} <= REVIEWED
 
 
-@pytest.mark.filterwarnings("ignore:More than 20 figures")
-def test_every_member_answers_or_names_a_remedy(estimator):
-    results, answered = fit(estimator, study(n_subjects=110)), 0
-    for thing in (results, results.model):
+def members(results):
+    """Every public member that needs no argument: its value, or the refusal."""
+    found = {}
+    for owner, thing in (("results", results), ("model", results.model)):
         for name in set(public(thing)) - {"remove_data"}:
             try:
                 member = getattr(thing, name)
-                needed = (
-                    [
-                        p
-                        for p in inspect.signature(member).parameters.values()
-                        if p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD
-                    ]
-                    if inspect.ismethod(member)
-                    else True
-                )
-                if not needed:
-                    member()
-                answered += 1
+                if inspect.ismethod(member):
+                    parameters = inspect.signature(member).parameters.values()
+                    if any(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters):
+                        continue
+                    member = member()
+                found[owner, name] = member
             except NotImplementedError as error:
                 assert "Use " in str(error)
-    assert answered > 100
+    return found
+
+
+def numbers(value):
+    """The floats in a member, or None if it is not made of numbers."""
+    value = value.summary_frame() if hasattr(value, "summary_frame") else getattr(value, "statistic", value)
+    try:
+        return np.concatenate(
+            [np.ravel(part) for part in value] if isinstance(value, list) else [np.ravel(value)]
+        ).astype(float)
+    except (TypeError, ValueError):
+        return None
+
+
+@pytest.mark.filterwarnings("ignore:More than 20 figures")
+def test_every_member_is_robust_or_names_a_remedy(estimator):
+    """As one response grows a hundredfold, no number moves but that response and its own residuals."""
+    frame = study(n_subjects=110)
+    near, far = (members(fit(estimator, frame.assign(y=frame.y.where(frame.index != 9, size)))) for size in (1e3, 1e5))
+    plt.close("all")
+    compared = {key: (numbers(value), numbers(far[key])) for key, value in near.items() if numbers(value) is not None}
+    assert len(compared) > 55
+    for (_, name), (first, second) in compared.items():
+        moved = (~np.isclose(first, second, rtol=0.01, atol=0.01, equal_nan=True)).sum()
+        assert moved <= any(word in name for word in ("resid", "endog", "distances")), name
 
 
 @pytest.mark.parametrize("name", ["aic", "bic", "llf", "deviance", "pearson_chi2", "null_deviance"])

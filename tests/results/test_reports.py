@@ -2,6 +2,7 @@ import csv
 import io
 import subprocess
 import sys
+import warnings
 
 import marginaleffects
 import matplotlib.pyplot as plt
@@ -46,7 +47,9 @@ def hostile(estimator):
         subject=lambda d: "=cmd|<b>$a$_" + d.subject.astype(str),
         arm=lambda d: d.group.map({0: "$\\bad{", 1: "<b>R&D_5%$"}),
     )
-    results = fit(estimator, frame, "y ~ t + arm")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*subjects are rejected")
+        results = fit(estimator, frame, "y ~ t + arm")
     return results, results.summary(yname="=1+1", xname=["@SUM(A1)", "-2+3", '+x,"y"'], title="<i>")
 
 
@@ -122,6 +125,7 @@ def test_the_influence_plot_names_the_flagged_subject():
 def test_without_matplotlib_only_the_plots_fail():
     script = """
 import sys
+import warnings
 sys.modules["matplotlib"] = None
 import runpy
 results = runpy.run_module("robustgee", run_name="__main__")["results"]

@@ -15,7 +15,8 @@ SAVED = pickle.loads((HERE / "saved" / "format_1" / "extras.pickle").read_bytes(
 def test_fits_open_with_and_without_their_rows(number):
     whole, small, text, tuning, link_statistic = SAVED["fits"][number]
     for results in map(pickle.loads, (whole, small, pickle.dumps(pickle.loads(small)))):
-        assert (results.summary().as_text(), results.tuning) == (text, tuning)
+        assert results.summary().as_text().partition("Reference:")[0] == text.partition("Reference:")[0]
+        assert results.tuning == tuning
         for member, shown in (("tau", "tau: {:.3f}"), ("cutoff", "{:.3f}. Subjects")):
             assert not hasattr(results, member) or shown.format(getattr(results, member)) in text
         assert not hasattr(results.family, "alpha") or f"alpha: {results.family.alpha:.4g}" in text

@@ -73,6 +73,9 @@ class LikelihoodSolver(Solver[LikelihoodState]):
     seed: int
     diagonal: bool = False
 
+    # Which rows are outlying depends a little on the start, and a refit must not add that noise.
+    resumes = False
+
     def independent(self) -> "LikelihoodSolver":
         return replace(self, diagonal=True)
 

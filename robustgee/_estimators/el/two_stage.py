@@ -53,6 +53,9 @@ class TwoStageSolver(Solver[TwoStageState]):
     seed: int
     diagonal: bool = False
 
+    # Its scale is that of the trimmed search, which a start would cut short.
+    resumes = False
+
     def independent(self) -> "TwoStageSolver":
         return replace(self, diagonal=True)
 
@@ -100,7 +103,9 @@ class TwoStageSolver(Solver[TwoStageState]):
         design = np.column_stack([panel.predictor.jacobian(zero), lagged / spans])
         endog, case_weights = (panel.endog - panel.predictor.value(zero), panel.case_weights)
         predictor = Predictor(design, None, np.zeros(design.shape[1]), np.eye(design.shape[1]))
-        theta = trimmed_coef(replace(panel, endog=endog, predictor=predictor), self.law, THREE_QUARTERS, self.seed)
+        stacked = replace(panel, endog=endog, predictor=predictor)
+        first = None if start is None else np.append(start, np.zeros(lagged.shape[1]))
+        theta = trimmed_coef(stacked, self.law, THREE_QUARTERS, self.seed, first)
         classical = endog - design @ np.linalg.lstsq(design, endog, rcond=None)[0]
         scale = np.sqrt(min(trimmed_variance(endog - design @ theta, THREE_QUARTERS), TARGET * np.mean(classical**2)))
         scale = max(scale, limits.floor)

@@ -8,7 +8,7 @@ from robustgee._estimators.m.correction import Corrected, overdispersion
 from robustgee._estimators.m.equation import Rows, Weighting, linearize
 from robustgee._estimators.m.problem import Problem
 from robustgee._estimators.solution import Equation
-from robustgee._estimators.spread import inlier_scale
+from robustgee._estimators.spread import inlier_scale, voting_rows
 from robustgee._numerics.fixed_point import OutOfRange
 from robustgee._typing import Array
 
@@ -21,12 +21,18 @@ _MEAN_STEP, _DISPERSION_STEP = 1e-4, 1e-3
 
 
 class DistributionalProblem(Problem):
+    @property
+    def _varying(self) -> Array | slice:
+        """Counts can all be zero at a visit by chance, and then do inform the dispersion."""
+        return slice(None) if self.law.discrete else self.panel.varying
+
     def state(self, coef: Array, spread_factor: float) -> Array:
         law = self.law
         if not law.free_dispersion:
             return coef
         mean = law.mean(self.panel, coef)[0]
         residuals = (self.panel.endog - mean) / law.spread(mean, 1.0)
+        residuals = residuals[self._varying][voting_rows(self.panel, residuals)[self._varying]]
         scale = inlier_scale(residuals) or float(residuals.std())
         if not law.discrete:
             scale = max(scale, self.limits.floor if law.constant_spread else 0)
@@ -55,7 +61,7 @@ class DistributionalProblem(Problem):
             step, unit = step / max(1, np.sqrt(step @ step) / _LONGEST_STEP), np.minimum(unit, 1)
         if not self.law.free_dispersion:
             return step, unit
-        observed, expected = (np.sum(self.root_weights**2 * part) for part in self._at(rows).squares())
+        observed, expected = (np.sum((self.root_weights**2 * part)[self._varying]) for part in self._at(rows).squares())
         change = max(np.clip(np.log(observed / expected), -1, 1), self.law.lowest_state(self.limits.floor) - state[-1])
         return np.append(step, change), np.append(unit, 1.0)
 

@@ -63,8 +63,10 @@ class Weighting:
     def scores(self, panel: Panel, scores: Array) -> Array:
         return self.structure.whiten(panel, scores * (self.root_weights / self.size))
 
-    def learn(self, panel: Panel, rows: Rows, structure: WorkingStructure, scale_by: str | None) -> "Weighting":
-        """Estimate the structure from the scores; and ``size`` and ``gain`` too, under ``scale_by``."""
+    def learn(
+        self, panel: Panel, rows: Rows, structure: WorkingStructure, scale_by: str | None, is_held: bool
+    ) -> "Weighting":
+        """Estimate the structure from the scores, unless it is held; and ``size`` and ``gain`` under ``scale_by``."""
         size: Array | float = 1.0
         gain: Array | float = 1.0
         if scale_by is not None:
@@ -72,7 +74,8 @@ class Weighting:
             size = np.sqrt(np.maximum(squares / squares.mean(), 1e-12))
             slopes = smooth_by(panel, rows.norm.psi_deriv(rows.z) + 1e-6, rows.mean, scale_by)
             gain = slopes / slopes.mean()
-        return replace(self, structure=structure.estimate(panel, rows.scores / size, rows.z), size=size, gain=gain)
+        structure = structure.held(panel) if is_held else structure.estimate(panel, rows.scores / size, rows.z)
+        return replace(self, structure=structure, size=size, gain=gain)
 
 
 def linearize(

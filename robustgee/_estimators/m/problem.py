@@ -96,7 +96,8 @@ class Problem(ABC):
         return []
 
     def learn(self, rows: Rows, weighting: Weighting) -> Weighting:
-        return weighting.learn(self.panel, rows, self.options.structure, self.options.learned_by)
+        options = self.options
+        return weighting.learn(self.panel, rows, options.structure, options.learned_by, options.dep_updates == 0)
 
     def iterate(self, state: Array, weighting: Weighting, tolerance: float = TOLERANCE, learn: bool = False) -> Root:
         """Reweighted least squares, which unlike Newton's method survives a narrow window."""

@@ -88,7 +88,7 @@ class MSolver(MOptions, Solver[MState]):
         if is_plain:
             run(problem, plain)
             roots += problem.polish(roots[-1])
-        elif self.dep_updates is None:
+        elif self.dep_updates is None or (self.dep_updates == 0 and self.learned_by):
             run(problem, plain, learn=True)
             weighting = problem.learn(problem.rows(roots[-1].value), plain)
         elif self.dep_updates == 0:
@@ -111,15 +111,15 @@ class MSolver(MOptions, Solver[MState]):
         rows = problem.rows(np.append(coef, like.state.dispersion), exact=True)
         return problem.equation(rows, _weighting(problem, like))[0]
 
-    def drop(self, panel: Panel, solution: Solution[MState], matrix: Array, values: Array) -> Drop:
+    def drop(self, panel: Panel, solution: Solution[MState], null_panel: Panel, start: Array | None) -> Drop:
         if not self.law.median_scale:
             raise no_objective("a fit for this family solves an equation whose variance moves with the mean")
         if self.norm.downweights and self.structure.correlates:
             raise no_objective("with a working correlation, robust scores are not the gradient of any objective")
-        full, null = (SymmetricProblem(self._tuned(solution), each) for each in (panel, panel.restrict(matrix, values)))
+        full, null = (SymmetricProblem(self._tuned(solution), each) for each in (panel, null_panel))
         full.held_spread = null.held_spread = solution.spread if self.norm.rescales else solution.scale**0.5
         weighting = _weighting(full, solution)
-        root = null.iterate(initial_coef(null.panel, self.law), weighting)
+        root = null.iterate(initial_coef(null_panel, self.law) if start is None else start, weighting)
         root = [root, *null.polish(root)][-1]
         if not root.converged:
             raise FitError("The fit under the null hypothesis did not converge. Use wald_test.")

@@ -5,6 +5,7 @@ from typing import Literal, Self
 
 from robustgee._data.curves import NonlinearMean, check_mean
 from robustgee._data.dataset import Dataset
+from robustgee._data.panel import Panel
 from robustgee._estimators.m.problem import MState
 from robustgee._estimators.m.solver import MSolver
 from robustgee._estimators.solution import Solution
@@ -12,9 +13,10 @@ from robustgee._estimators.specification import FitOptions, Header, Specificatio
 from robustgee._families.choice import FamilyChoice, FamilyLike
 from robustgee._families.laws import Law
 from robustgee._messages import choose
-from robustgee._typing import ScaleBy
+from robustgee._typing import Array, ScaleBy
 from robustgee.cov_struct._resolve import StructureLike, resolve_structure
-from robustgee.norms import Norm
+from robustgee.norms import Huber, Norm
+from robustgee.norms._checks import check_slopes, is_odd
 from robustgee.norms._resolve import NormLike, resolve_norm
 
 
@@ -40,9 +42,11 @@ class MSpecification(Specification[MState]):
         resolved, by = resolve_norm(norm), choose("scale_by", scale_by, (None, "visit", "mean"))
         if not isinstance(resolved, Norm):
             raise ValueError(f"{resolved!r} is a rank norm. Use RankGEE, or the formula function robust_gee.")
+        if type(resolved).__module__ != Huber.__module__:
+            check_slopes(resolved)
         return cls(
             family=FamilyChoice.of(family),
-            structure=resolve_structure(cov_struct, by),
+            structure=resolve_structure(cov_struct, by, is_classical=not resolved.downweights),
             mean=check_mean(mean),
             norm=resolved,
             scale_by=by,
@@ -60,12 +64,20 @@ class MSpecification(Specification[MState]):
             raise ValueError(
                 f"The norm {self.norm!r} needs the Gaussian family. With {law.name}, use 'huber', 'tukey' or 'hampel'."
             )
+        if not is_odd(self.norm):
+            raise ValueError(
+                f"The norm {self.norm!r} aims at a quantile, and the {law.name} family's bias correction would move it "
+                "back to the mean. Use the Gaussian family, with a log link if you like, or a symmetric norm."
+            )
         if self.scale_by:
             raise ValueError(f"scale_by needs the Gaussian family. The {law.name} family sets the spread itself.")
 
     def solver(self, law: Law, options: FitOptions) -> MSolver:
         mallows = self.leverage == "mallows"
         return MSolver(self.norm, law, self.structure, self.scale_by, mallows, options.maxiter, options.dep_updates)
+
+    def pooled_residuals(self, panel: Panel, solution: Solution[MState]) -> Array | None:
+        return super().pooled_residuals(panel, solution) if self.norm.downweights and not self.scale_by else None
 
     def header(self, solution: Solution[MState]) -> Header:
         norm = repr(self.norm)

@@ -41,11 +41,11 @@ class SymmetricProblem(Problem):
 
     def _spread(self, residuals: Array, mean: Array) -> tuple[float, Array | float]:
         panel, options = self.panel, self.options
-        if not options.norm.downweights:
-            scale = float(np.sqrt(np.average(residuals**2, weights=panel.weights) / (1 - self.n_coef / panel.n_rows)))
-            self.limits.check(scale)
-            return scale, scale
         scale_by, shape = options.scale_by if options.norm.rescales else None, self.law.spread(mean, 1.0)
+        if not options.norm.downweights:
+            variance = np.average((residuals / shape) ** 2, weights=panel.weights) / (1 - self.n_coef / panel.n_rows)
+            self.limits.check(np.sqrt(variance) * np.max(shape))
+            return float(np.sqrt(variance)), np.sqrt(variance) * shape
         widest = float(np.max(shape))
         scale, spread, _ = robust_spread(panel, residuals / shape, mean, scale_by, self.limits.floor / widest)
         self.limits.check(spread * widest)

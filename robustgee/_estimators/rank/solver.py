@@ -31,7 +31,7 @@ from robustgee.norms import Huber, RankScores, Tukey
 
 # Whitening spreads a residual over its neighbours, so residuals beyond this many robust standard
 # deviations are pulled in first. Otherwise a growing outlier would keep moving the fit.
-_REACH = 20.0
+REACH = 20.0
 # A nonlinear fit may alternate between two corners. It has converged if they are this many errors apart.
 _CORNER_GAP = 0.2
 
@@ -98,8 +98,8 @@ class RankSolver(Solver[RankState]):
             whitened, leverage = pilot.structure.whiten(panel, z[kept]), _leverage(panel, pilot.structure)
             return replace(state, kept=kept, outlyingness=HighBreakdownPairs.outlyingness_of(whitened, leverage))
         if self.structure.correlates:
-            tame = pilot.mean + np.clip(z, -_REACH, _REACH) * pilot.spread
-            state = RankState(np.where(np.abs(z) > _REACH, tame, panel.endog))
+            tame = pilot.mean + np.clip(z, -REACH, REACH) * pilot.spread
+            state = RankState(np.where(np.abs(z) > REACH, tame, panel.endog))
         return replace(state, leverage=_leverage(panel, pilot.structure)) if self.leverage else state
 
     def _solve(self, panel: Panel, start: Array | None) -> Solution[RankState]:
@@ -112,7 +112,7 @@ class RankSolver(Solver[RankState]):
             np.abs(residuals) / (ranked.tau * np.maximum(np.abs(ranked.scores), 1)), 1
         )
         if self.structure.correlates:
-            weights /= np.maximum(np.abs(panel.endog - mean) / (_REACH * pilot.spread), 1)
+            weights /= np.maximum(np.abs(panel.endog - mean) / (REACH * pilot.spread), 1)
         tau_sign = ranked.level_tau if self.intercept == "median" else None
         return replace(
             pilot,
@@ -130,10 +130,9 @@ class RankSolver(Solver[RankState]):
         frame, residuals = problem.whitened(coef)
         return problem.on_all_rows(frame.project(problem.linearize(frame, residuals).equation))
 
-    def drop(self, panel: Panel, solution: Solution[RankState], matrix: Array, values: Array) -> Drop:
-        null_panel = panel.restrict(matrix, values)
+    def drop(self, panel: Panel, solution: Solution[RankState], null_panel: Panel, start: Array | None) -> Drop:
         full, null = _Problem(self, panel, solution), _Problem(self, null_panel, solution)
-        coef, _, _, converged = null.minimize(self._pilot(null_panel, None).coef)
+        coef, _, _, converged = null.minimize(self._pilot(null_panel, start).coef)
         if not converged:
             raise FitError("The fit under the null hypothesis did not converge. Use wald_test.")
         frame, residuals = full.whitened(solution.coef)

@@ -3,15 +3,18 @@
 from dataclasses import dataclass
 from typing import Literal, Self, TypeAlias
 
+import numpy as np
+
 from robustgee._data.curves import NonlinearMean, check_mean
 from robustgee._data.dataset import Dataset
-from robustgee._estimators.rank.solver import RankSolver, RankState
+from robustgee._data.panel import Panel
+from robustgee._estimators.rank.solver import REACH, RankSolver, RankState
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
 from robustgee._families.choice import FamilyChoice, FamilyLike
 from robustgee._families.laws import Law
 from robustgee._messages import choose, number
-from robustgee._typing import ScaleBy
+from robustgee._typing import Array, ScaleBy
 from robustgee.cov_struct._resolve import StructureLike, resolve_structure
 from robustgee.norms import RankScores, Wilcoxon
 from robustgee.norms._resolve import RankNormLike, resolve_norm
@@ -58,6 +61,10 @@ class RankSpecification(Specification[RankState]):
             intercept=choose("intercept", intercept, ("signed_rank", "median")),
         )
 
+    @property
+    def corrects_bias(self) -> bool:
+        return False
+
     def check(self, dataset: Dataset, law: Law) -> None:
         self._refuse_binary(dataset, law)
         if law.discrete:
@@ -71,6 +78,9 @@ class RankSpecification(Specification[RankState]):
     def solver(self, law: Law, options: FitOptions) -> RankSolver:
         centre = law if law.median_scale else Law(law.family)
         return RankSolver(self.norm, centre, self.structure, self.scale_by, self.leverage, self.intercept, options)
+
+    def pooled_residuals(self, panel: Panel, solution: Solution[RankState]) -> Array:
+        return solution.structure.whiten(panel, np.clip((panel.endog - solution.mean) / solution.spread, -REACH, REACH))
 
     def header(self, solution: Solution[RankState]) -> Header:
         return chosen(

@@ -42,6 +42,8 @@ class TrimmedSpecification(Specification[MState]):
 
     def check(self, dataset: Dataset, law: Law) -> None:
         self._refuse_binary(dataset, law)
+        if law.has_own_variance:
+            raise ValueError("trimmed_gee needs the family's own variance function. Use robust_gee.")
         if not isinstance(law.family, families.Gaussian | families.Poisson | families.Gamma):
             raise ValueError(
                 "trimmed_gee takes the Gaussian, Poisson and gamma families. Use robust_gee with norm='tukey'."

@@ -1,0 +1,71 @@
+"""Formulas written as in R, which Python would refuse obscurely or, worse, read as something else."""
+
+import ast
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from robustgee._data.formulas import factor_codes
+
+_RANDOM = (
+    "The formula has {code!r}, which looks like a random effect; Python would read | as a bitwise OR. Leave the term "
+    "out, and give the subject as groups with cov_struct='exchangeable'. For a logical OR, write I((a > 0) | (b > 0))."
+)
+_BITWISE = {
+    ast.BitOr: _RANDOM,
+    ast.BitXor: "The formula has {code!r}, and in Python ^ is a bitwise XOR. For a power, write I(t ** 2).",
+    ast.BitAnd: "The formula has {code!r}, and on numbers & is a bitwise AND. Write I((a > 0) & (b > 0)).",
+    ast.Invert: "The formula has {code!r}, and on numbers ~ is a bitwise NOT. Write I(a == 0).",
+}
+_SPELLINGS = {
+    "offset": "Give it as an argument: exposure='n' for offset(log(n)), and otherwise offset=.",
+    "cbind": "Write 'successes + failures ~ ...'.",
+    "factor": "Write C(column).",
+    "ns": "Write cr(column, df=3).",
+}
+
+
+def check_dialect(formula: str, frame: pd.DataFrame, scope: Mapping[str, object]) -> None:
+    """Raise, with our spelling, on R's functions and on bitwise operators between numbers."""
+    for name, spelling in _SPELLINGS.items():
+        if re.search(rf"(?<![\w.'\"`])(as\.)?{name}\(", formula) and not callable(scope.get(name)):
+            raise ValueError(f"The formula calls {name}(), which is R's. {spelling}")
+    if not re.search(r"[|^&]|~.*~", formula):
+        return
+    names = vars(patsy.builtins) | {"np": np, "Q": frame.__getitem__} | dict(scope) | dict(frame.items())
+    for code in factor_codes(formula) or ():
+        if re.search(r"\|\s*\|", code) and not re.search("['\"]", code):
+            raise ValueError(_RANDOM.format(code=code))
+        try:
+            tree = ast.parse(code, mode="eval")
+        except SyntaxError:
+            continue
+        for node in ast.walk(tree):
+            if isinstance(node, ast.BinOp | ast.UnaryOp) and type(node.op) in _BITWISE and _is_misread(node, names):
+                raise ValueError(_BITWISE[type(node.op)].format(code=ast.unparse(node)))
+
+
+def _is_misread(node: ast.BinOp | ast.UnaryOp, names: dict[str, object]) -> bool:
+    def value(operand: ast.expr) -> object:
+        try:
+            return eval(compile(ast.Expression(operand), "<formula>", "eval"), names)
+        except Exception:
+            return True  # The formula engine meets the same error, and reports it.
+
+    if isinstance(node, ast.UnaryOp):
+        return np.asarray(value(node.operand)).dtype.kind in "iuf"
+    if isinstance(node.op, ast.BitAnd) and isinstance(node.right, ast.Constant):
+        return False  # A mask, as in flags & 4.
+    if isinstance(node.left, ast.Constant) and type(node.left.value) is int:
+        return True
+    return not (_is_logical(value(node.left)) and _is_logical(value(node.right)))
+
+
+def _is_logical(value: object) -> bool:
+    """On booleans, on 0 and 1, and on sets and the like, the bitwise operators are the logical ones."""
+    if not isinstance(value, int | float | np.ndarray | pd.Series):
+        return True
+    return bool(pd.Series(np.ravel(value)).dropna().isin([0, 1]).all())
