@@ -40,7 +40,7 @@ FULL = {
 }
 
 
-def _misses(results, truth=TRUTH):
+def misses(results, truth=TRUTH):
     if results is None:
         return np.full(len(truth), np.nan)
     low, high = np.asarray(results.conf_int()).T
@@ -56,21 +56,21 @@ def _classical(y, exog, subject, t, working):
         return None
 
 
-def _one_study(seed, cell):
-    subjects, structure, correlation, errors, working, dropout, treated = cell
+def draw(seed, cell):
+    subjects, structure, correlation, errors, _, dropout, treated = cell
     shape = {"outliers": 0.1} if errors == "contaminated" else {"errors": errors}
-    data = design(
-        rg.datasets.simulate(
-            subjects,
-            4,
-            cov_struct=structure,
-            correlation=correlation,
-            dropout=dropout,
-            treated=treated,
-            seed=seed,
-            **shape,
-        )
-    )
+    shape |= {"cov_struct": structure, "correlation": correlation, "dropout": dropout, "treated": treated}
+    return design(rg.datasets.simulate(subjects, 4, seed=seed, **shape))
+
+
+def described(cell):
+    subjects, structure, correlation, errors, _, dropout, treated = cell
+    extras = [errors, *["dropout"] * bool(dropout), *["unequal arms"] * (treated != 0.5)]
+    return {"Subjects": subjects, "Truth": f"{structure} {correlation or ''}".strip(), "Data": ", ".join(extras)}
+
+
+def _one_study(seed, cell):
+    data, subjects, working = draw(seed, cell), cell[0], cell[4]
     fits = {"statsmodels GEE": attempt(lambda: _classical(*data, working))}
     fits |= {
         name: attempt(lambda model=model: model(*data, cov_struct=working).fit()) for name, model in WORKING.items()
@@ -80,7 +80,7 @@ def _one_study(seed, cell):
     return {
         (name, term): missed
         for name, fit in fits.items()
-        for term, missed in zip(TERMS, _misses(fit)[list(TERMS.values())], strict=True)
+        for term, missed in zip(TERMS, misses(fit)[list(TERMS.values())], strict=True)
     }
 
 
@@ -88,9 +88,7 @@ def level(bench):
     working_rows, full_rows = [], []
     for cell in CELLS:
         runs = bench.repeat(_one_study, 2000, str(cell), cell=cell)
-        subjects, structure, correlation, errors, working, dropout, treated = cell
-        extras = [errors, *["dropout"] * bool(dropout), *["unequal arms"] * (treated != 0.5)]
-        row = {"Subjects": subjects, "Truth": f"{structure} {correlation or ''}".strip(), "Data": ", ".join(extras)}
+        row, subjects, working = described(cell), cell[0], cell[4]
 
         def cells(names, runs=runs):
             return {name: rate(runs[[(name, term) for term in TERMS]]) for name in names}
@@ -103,9 +101,7 @@ def level(bench):
 
 
 def _one_clean_study(seed, cell):
-    subjects, structure, correlation, _, working, dropout, treated = cell
-    shape = {"cov_struct": structure, "correlation": correlation, "dropout": dropout, "treated": treated}
-    data, warned = design(rg.datasets.simulate(subjects, 4, seed=seed, **shape)), {}
+    data, working, warned = draw(seed, (*cell[:3], "normal", *cell[4:])), cell[4], {}
     for name, model in WORKING.items():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -143,7 +139,7 @@ OPTIONS = {
 def _one_option(seed, name):
     model, chosen = OPTIONS[name]
     data = design(rg.datasets.simulate(40, 4, seed=seed))
-    return _misses(attempt(lambda: model(*data, **{"cov_struct": "exchangeable"} | chosen).fit()))[list(TERMS.values())]
+    return misses(attempt(lambda: model(*data, **{"cov_struct": "exchangeable"} | chosen).fit()))[list(TERMS.values())]
 
 
 def options(bench):
@@ -173,7 +169,7 @@ def _one_family(seed, name):
         fit = attempt(
             lambda estimator=estimator: WORKING[estimator](*data, family=given, cov_struct="exchangeable").fit()
         )
-        for term, missed in enumerate(_misses(fit, truth)):
+        for term, missed in enumerate(misses(fit, truth)):
             found[estimator, "missed", term] = missed
             found[estimator, "error", term] = np.nan if fit is None else fit.params[term] - truth[term]
     return found

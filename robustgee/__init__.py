@@ -5,12 +5,14 @@ from robustgee._data.curves import Bateman, MichaelisMenten, NonlinearMean
 from robustgee._inference.hypotheses import HypothesisTest
 from robustgee._models.empirical_likelihood import EmpiricalLikelihoodGEE
 from robustgee._models.growth_curve import RobustGrowthCurve
+from robustgee._models.mixed import RobustMixedLM
 from robustgee._models.rank import RankGEE
 from robustgee._models.robust import RobustGEE
 from robustgee._models.trimmed import TrimmedGEE
 from robustgee._pickling import reconstruct as reconstruct
 from robustgee._results.compare import compare
 from robustgee._results.influence import Influence
+from robustgee._results.mixed import MixedResults
 from robustgee._results.results import RobustGEEResults
 from robustgee._results.special import EmpiricalLikelihoodResults, GrowthCurveResults, RankGEEResults
 from robustgee.exceptions import FitError, RobustGEEWarning
@@ -26,6 +28,7 @@ __all__ = [
     "HypothesisTest",
     "Influence",
     "MichaelisMenten",
+    "MixedResults",
     "NonlinearMean",
     "RankGEE",
     "RankGEEResults",
@@ -33,6 +36,7 @@ __all__ = [
     "RobustGEEResults",
     "RobustGEEWarning",
     "RobustGrowthCurve",
+    "RobustMixedLM",
     "TrimmedGEE",
     "compare",
     "cov_struct",

@@ -23,13 +23,15 @@ _PACKAGE = str(Path(__file__).parent)
 _INSTEAD = {
     "constraint": "Write model.fit_constrained('x = 0'), or pass it the pair (matrix, values).",
     "update_dep": "To hold the structure at its dep_params, write fit(dep_updates=0).",
-    "dep_data": "Nested structures are not available. Use cov_struct='exchangeable' on the outermost level.",
+    "dep_data": "Use robust_gee with cov_struct='nested', or robust_mixedlm with vc_formula.",
     "first_dep_update": "Leave it out: the structure is always first estimated from an independence fit.",
     "params_niter": "Leave it out. To estimate the structure only a few times, write fit(dep_updates=1).",
     "ctol": "Leave it out: every fit is iterated to 1e-9 of a residual standard deviation.",
     "scaling_factor": "The default cov_type is corrected for small samples. Or multiply cov_params() yourself.",
     "ddof_scale": "Leave it out: only cov_type='naive' depends on the scale.",
     "scale": "Leave it out: only cov_type='naive' depends on the scale. Multiply cov_naive for another.",
+    "method": "Leave it out: there is one optimiser, and it handles variances on their boundary.",
+    "use_sparse": "Leave it out: no matrix of the random effects is ever formed.",
     "var_weights": "Write weights=.",
     "drop_cols": "Leave those terms out of the formula.",
 }
@@ -80,7 +82,7 @@ def choose(option: str, value: object, valid: Iterable[Choice]) -> Choice:
 def checks_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """Make a misspelt keyword an error that names the nearest valid one."""
     valid = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
-    title = function.__qualname__.removesuffix(".__init__").removeprefix("RobustModel.")
+    title = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
 
     @functools.wraps(function)
     def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> Returned:

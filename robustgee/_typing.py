@@ -27,6 +27,7 @@ Labelled: TypeAlias = pd.Series
 Hypothesis: TypeAlias = str | Values | tuple[Values, Values] | Mapping[str, float]
 
 Missing: TypeAlias = Literal["drop", "raise", "none"]
+Residuals: TypeAlias = Literal["marginal", "conditional"]
 ScaleBy: TypeAlias = Literal["visit", "mean"]
 CovType: TypeAlias = Literal[
     "kauermann_carroll",

@@ -12,7 +12,8 @@ import robustgee as rg
 import robustgee.formula.api as smf
 
 HERE = Path(__file__).parent
-ESTIMATORS = ["robust_gee", "rank_gee", "trimmed_gee", "el_gee", "growth_curve"]
+FUNCTIONS = ["robust_gee", "rank_gee", "trimmed_gee", "el_gee", "growth_curve", "robust_mixedlm"]
+ESTIMATORS = [*FUNCTIONS, "conditional"]
 FORMULA = "y ~ t * group + x"
 TERMS = " ~ arm + t + x"
 
@@ -42,6 +43,10 @@ def study(**options):
 
 def model(estimator, data, formula=FORMULA, groups="subject", **options):
     """AR(1) in time, for the estimators that take a structure. Formulas see this module's names."""
+    if estimator == "robust_mixedlm":
+        return smf.robust_mixedlm(formula, data, groups=groups, **{"time": "t", "serial": "ar1"} | options)
+    if estimator == "conditional":
+        estimator, options = "robust_gee", {"residuals": "conditional"} | options
     defaults = {"time": "t"} | ({} if estimator in ("el_gee", "growth_curve") else {"cov_struct": "ar1"})
     return getattr(smf, estimator)(formula, groups, data, **defaults | options)
 

@@ -10,7 +10,7 @@ import sys
 from typing import get_args
 
 import pytest
-from support import ESTIMATORS, HERE, model, study
+from support import FUNCTIONS, HERE, model, study
 
 import robustgee as rg
 import robustgee.formula.api as smf
@@ -23,7 +23,7 @@ from robustgee.norms import _resolve as norms
 PUBLIC = [getattr(module, name) for module in (rg, rg.norms, rg.cov_struct) for name in module.__all__]
 CLASSES = [member for member in PUBLIC if inspect.isclass(member)]
 MODELS = [cls for cls in CLASSES if hasattr(cls, "from_formula")]
-BUILDERS = MODELS + [getattr(smf, name) for name in ESTIMATORS]
+BUILDERS = MODELS + [getattr(smf, name) for name in FUNCTIONS]
 
 
 def named(member):
@@ -44,8 +44,14 @@ def test_every_option_is_spelt_out_typed_and_documented(builder):
         assert name in documented
 
 
+@pytest.mark.parametrize("estimator", FUNCTIONS)
 def test_a_formula_function_takes_every_option_of_its_model(estimator):
-    options = set(inspect.signature(type(model(estimator, study()))).parameters) - {"endog", "exog"}
+    options = set(inspect.signature(type(model(estimator, study()))).parameters) - {
+        "endog",
+        "exog",
+        "exog_re",
+        "exog_vc",
+    }
     text = pydoc.render_doc(getattr(smf, estimator))
     assert [name for name in options if f"{name}: " not in text] == []
 

@@ -181,6 +181,19 @@ def _uneven_spread(fit: StudyFit) -> Cautions:
         )
 
 
+def _missed_within_subjects(fit: StudyFit) -> Cautions:
+    if not fit.study.law.constant_spread or fit.solution.expected is not None:
+        return
+    if len(rows := symptoms.missed_within_subjects(fit)):
+        yield Caution(
+            f"Out of line with the subject's other rows, yet ordinary for the sample and so hardly down-weighted: "
+            f"{'; '.join(map(fit.study.describe_row, rows[:3]))}{f' and {len(rows) - 3} more' * (len(rows) > 3)}.",
+            "To resist such values, use robust_gee with residuals='conditional' and a working correlation, or "
+            "robust_mixedlm.",
+            None,
+        )
+
+
 def _small_wide_group(fit: StudyFit) -> Cautions:
     if fit.solution.weights.min() < 1 and (found := symptoms.small_wide_group(fit)):
         count, ratio = found
@@ -211,7 +224,14 @@ _ALWAYS: tuple[Check, ...] = (
     _weights_within_subjects,
     _flat_visits,
 )
-_IF_CONVERGED: tuple[Check, ...] = _minority, _one_outcome, _uneven_spread, _small_wide_group, _pulled_by_structure
+_IF_CONVERGED: tuple[Check, ...] = (
+    _minority,
+    _one_outcome,
+    _uneven_spread,
+    _missed_within_subjects,
+    _small_wide_group,
+    _pulled_by_structure,
+)
 
 
 def cautions(fit: StudyFit) -> list[Caution]:

@@ -10,8 +10,10 @@ from robustgee._analysis.study import StudyFit
 from robustgee._estimators.specification import Header
 from robustgee._messages import number, warn
 
-# The summary counts the rows under these two weights, and names so many subjects.
+# The summary counts the rows under these two weights, and names so many rows and subjects.
 _REDUCED, _HALVED, _MOST_NAMED = 0.9, 0.5, 5
+# Weights that agree to so many digits are equal. Rows with frequencies repeat, so more are looked at than named.
+_SHOWN_DIGITS, _CANDIDATES = 6, 20
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def _header(fit: StudyFit) -> tuple[Header, Header]:
 
 def _notes(fit: StudyFit) -> list[str]:
     solution, dataset, law = fit.solution, fit.study.dataset, fit.study.law
-    notes = [_weights(fit), f"Working structure: {solution.structure.summary()}."]
+    notes = [*_weights(fit), f"Working structure: {solution.structure.summary()}."]
     if solution.structure.orders_visits and not dataset.has_time:
         notes.append(
             "No time was given, so each subject's rows are taken as evenly spaced visits, in the data's order."
@@ -86,19 +88,35 @@ def _notes(fit: StudyFit) -> list[str]:
     return notes + [f"Constraints: {', '.join(fit.constraints)}."] * bool(fit.constraints)
 
 
-def _weights(fit: StudyFit) -> str:
+def _weights(fit: StudyFit) -> list[str]:
     weights, n_rows, dataset = fit.solution.weights, fit.panel.n_rows, fit.study.dataset
     reduced, halved = int((weights < _REDUCED).sum()), int((weights < _HALVED).sum())
     if not reduced:
-        return f"Down-weighted: no row has a weight below {_REDUCED}."
+        return [f"Down-weighted: no row has a weight below {_REDUCED}."]
     by_subject = fit.panel.means(weights)
-    lowest = [
-        subject
-        for subject in np.argsort(by_subject.round(9), kind="stable")[:_MOST_NAMED]
+    lowest = np.argsort(by_subject.round(9), kind="stable")[:_MOST_NAMED]
+    named = [
+        f"{dataset.subject_labels[subject]} ({by_subject[subject]:.2f})"
+        for subject in lowest
         if round(by_subject[subject], 2) < 1
     ]
-    named = ", ".join(f"{dataset.subject_labels[subject]} ({by_subject[subject]:.2f})" for subject in lowest)
-    return (
-        f"Down-weighted: {reduced} of {n_rows} rows ({reduced / n_rows:.1%}) have a weight below {_REDUCED}, "
-        f"and {halved} below {_HALVED}." + (f" Subjects with the lowest mean weight: {named}." if named else "")
-    )
+    return [
+        f"Down-weighted: {reduced} of {n_rows} rows ({reduced / n_rows:.1%}) have a weight below {_REDUCED}, and "
+        f"{halved} below {_HALVED}.",
+        f"Rows with the lowest weight: {'; '.join(_lowest_rows(fit))}.",
+        *[f"Subjects with the lowest mean weight: {', '.join(named)}."] * bool(named),
+    ]
+
+
+def _lowest_rows(fit: StudyFit) -> list[str]:
+    """Among rows of equal weight, such as none, the furthest from its expected value comes first."""
+    weights, (expected, spread) = fit.solution.weights.round(_SHOWN_DIGITS), fit.solution.judged_against
+    place = min(_MOST_NAMED * _CANDIDATES, len(weights)) - 1
+    rows = np.flatnonzero((weights < _REDUCED) & (weights <= np.partition(weights, place)[place]))
+    rows = rows[np.lexsort((-np.abs(fit.panel.endog - expected)[rows] / spread[rows], weights[rows]))]
+    rows = rows[np.sort(np.unique(fit.study.order[rows], return_index=True)[1])][:_MOST_NAMED]
+    return [
+        f"{fit.study.describe_row(row)}, {fit.panel.endog[row]:.6g} "
+        f"(expected {number(expected[row], 2)}, weight {weights[row]:.2f})"
+        for row in rows.tolist()
+    ]

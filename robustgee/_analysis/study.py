@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.genmod.families import Family, links
 
 from robustgee._data import sorting
+from robustgee._data.columns import label
 from robustgee._data.dataset import Dataset
 from robustgee._data.design import Design
 from robustgee._data.means import CurveFunction, LinearFunction
@@ -50,6 +51,7 @@ class Study:
             return study
         sorting.check_counts(dataset, len(study.names))
         specification.check(dataset, law)
+        specification.check_levels(dataset)
         study = replace(study, dataset=check_response(dataset, law, specification.corrects_bias))
         with blas_for(dataset.exog.shape[1]):
             dataset, panel = study._sorted()
@@ -129,6 +131,14 @@ class Study:
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise ValueError(f"start_params must be {len(names)} finite numbers, for {names}.")
         return values.astype(float)
+
+    def describe_row(self, row: int) -> str:
+        """A row of the panel, by its subject and time; or by its label in the data, if there is no time."""
+        dataset, row = self.dataset, self.order[row]
+        subject, time = dataset.subject_labels[dataset.subject[row]], dataset.visit_labels[dataset.visit[row]]
+        if not dataset.has_time:
+            return f"{subject} in row {label(dataset.index, row)}"
+        return f"{subject} at {dataset.visit_labels.name} {f'{time:g}' if isinstance(time, float) else time}"
 
     def by_row(self, values: Array) -> Array:
         """From the panel's order to the caller's."""

@@ -7,6 +7,7 @@ import pandas as pd
 
 from robustgee._data import columns
 from robustgee._data.frames import to_pandas
+from robustgee._data.levels import level_names
 from robustgee._data.rows import align, column_of, combined, complete_rows, take
 from robustgee._typing import Array, Column, Values
 
@@ -23,12 +24,26 @@ class PerRow(NamedTuple):
     exposure: Column | None = None
     weights: Column | None = None
     freq_weights: Column | None = None
+    dep_data: Column | None = None
 
     def given(self) -> dict[str, Column]:
         return {role: value for role, value in zip(self._fields, self, strict=True) if value is not None}
 
 
-def find_argument(value: Column, frame: pd.DataFrame, role: str, by_label: bool) -> pd.Series:
+def find_arguments(per_row: PerRow, frame: pd.DataFrame, by_label: bool) -> dict[str, pd.Series]:
+    """Each argument as a column on the frame's index. The levels of ``dep_data`` are "level 0", "level 1", ..."""
+    given = per_row._replace(dep_data=None).given()
+    found = {role: _find(value, frame, role, by_label) for role, value in given.items()}
+    if per_row.dep_data is None:
+        return found
+    if (names := level_names(per_row.dep_data, frame)) is not None:
+        parts = [column_of(frame, name, "dep_data") for name in names]
+    else:
+        parts = columns_of(per_row.dep_data, frame.index, "dep_data", by_label)
+    return found | {f"level {number}": part for number, part in enumerate(parts)}
+
+
+def _find(value: Column, frame: pd.DataFrame, role: str, by_label: bool) -> pd.Series:
     if isinstance(value, str):
         return column_of(frame, value, role)
     is_short = isinstance(value, list | tuple) and 0 < len(value) < min(
@@ -36,15 +51,18 @@ def find_argument(value: Column, frame: pd.DataFrame, role: str, by_label: bool)
     )
     if role == "groups" and is_short and isinstance(value, list | tuple) and isinstance(value[0], str):
         return combined([column_of(frame, str(name), role) for name in value])
-    return align_argument(value, frame.index, role, by_label)
+    if role == "groups":
+        return combined(columns_of(value, frame.index, role, by_label))
+    return align(value, frame.index, role, by_label)
 
 
-def align_argument(values: Values, index: pd.Index, role: str, by_label: bool) -> pd.Series:
-    table = to_pandas(values) if role == "groups" else None
+def columns_of(values: Values, index: pd.Index, role: str, by_label: bool) -> list[pd.Series]:
+    """The columns of a table, or the one of a vector."""
+    table = to_pandas(values)
     if isinstance(table, np.ndarray | pd.DataFrame) and table.ndim == 2:
         by_label = by_label and isinstance(values, pd.DataFrame)
-        return combined([align(column, index, role, by_label) for _, column in pd.DataFrame(table).items()])
-    return align(values, index, role, by_label)
+        return [align(column, index, role, by_label) for _, column in pd.DataFrame(table).items()]
+    return [align(values, index, role, by_label)]
 
 
 def implied_visits(arguments: dict[str, pd.Series], positions: Array) -> pd.Series:

@@ -10,13 +10,23 @@ from robustgee._data.design import Design
 from robustgee._typing import Array
 
 
+@dataclass(frozen=True)
+class RandomTerms:
+    """The names of the correlated random effects and of the variance components, and each component's level."""
+
+    correlated: list[str]
+    components: list[str]
+    levels: list[int]
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """N complete rows. ``subject`` and ``visit`` number each row's entry in the labels beside them.
 
     ``labelled`` says that results should be pandas objects. ``sources`` maps each argument that named
     a column to that column. ``frame`` holds the rows used, with all their columns. ``frequencies``
-    says how many of its subject's rows each one stands for.
+    says how many of its subject's rows each one stands for. ``levels`` numbers each row's entry in the
+    ``level_labels`` of each level within subjects, and ``effects`` is the design that ``random`` describes.
     """
 
     endog: Array
@@ -36,6 +46,10 @@ class Dataset:
     weights: Array | None = None
     trials: Array | None = None
     frequencies: Array | None = None
+    levels: Array | None = None
+    level_labels: tuple[pd.Index, ...] = ()
+    effects: Array | None = None
+    random: RandomTerms | None = None
     n_missing: int = 0
     n_weightless: int = 0
     modelled_level: str | None = None
@@ -75,8 +89,16 @@ class Dataset:
             "weights",
             "trials",
             "frequencies",
+            "levels",
+            "effects",
         )
         emptied: dict[str, Any] = {
             name: getattr(self, name)[:0].copy() for name in rows if getattr(self, name) is not None
         }
-        return replace(self, **emptied, design=self.design and self.design.without_rows(), frame=None)
+        return replace(
+            self,
+            **emptied,
+            level_labels=tuple(labels[:0] for labels in self.level_labels),
+            design=self.design and self.design.without_rows(),
+            frame=None,
+        )

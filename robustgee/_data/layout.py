@@ -1,7 +1,7 @@
 """Which rows belong to which subject, and when they were seen."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -26,11 +26,17 @@ class Layout:
         Each row's place in ``visit_times``.
     visit_times : array
         The distinct times of the whole study, in order.
+    levels : array (N, L) or None
+        Each row's label, as a number, at each level within its subject: the columns of ``dep_data``.
+    effects : array (N, q) or None
+        The design of a mixed model's random effects.
     """
 
     bounds: Array
     visit: Array
     visit_times: Array
+    levels: Array | None = field(default=None, kw_only=True)
+    effects: Array | None = field(default=None, kw_only=True)
 
     @property
     def n_rows(self) -> int:

@@ -76,6 +76,9 @@ class Panel(Layout):
         return replace(self, predictor=self.predictor.restrict(matrix, values))
 
     def _take(self, rows: Array, bounds: Array) -> "Panel":
-        weights, trials = (None if values is None else values[rows] for values in (self.weights, self.trials))
-        predictor = self.predictor.take(rows)
-        return Panel(bounds, self.visit[rows], self.visit_times, self.endog[rows], predictor, weights, trials)
+        weights, trials, levels, effects = (
+            None if values is None else values[rows]
+            for values in (self.weights, self.trials, self.levels, self.effects)
+        )
+        values = self.endog[rows], self.predictor.take(rows), weights, trials
+        return Panel(bounds, self.visit[rows], self.visit_times, *values, levels=levels, effects=effects)

@@ -4,24 +4,32 @@ import copy
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from robustgee._data import columns
-from robustgee._data.arguments import PerRow, align_argument, find_argument, frequencies, implied_visits, usable_rows
+from robustgee._data.arguments import PerRow, find_arguments, frequencies, implied_visits, usable_rows
 from robustgee._data.dataset import Dataset
 from robustgee._data.design import Design, current_engine, evaluate
 from robustgee._data.dialect import check_dialect
 from robustgee._data.formulas import missing_handled, sides, uses, variables
 from robustgee._data.frames import as_frame, to_pandas
+from robustgee._data.levels import Component, RandomFormulas, with_effects, with_levels
 from robustgee._data.rows import align, column_of, complete_rows, subset_positions, take
 from robustgee._messages import warn
 from robustgee._typing import Array, Data, Subset, Values
 
 # Text is taken for mistyped numbers if it has more than this many levels, and this share of them look like numbers.
 _FEW_LEVELS, _MOSTLY_NUMBERS = 5, 0.6
+
+
+class RandomArrays(NamedTuple):
+    """The design of the correlated random effects, and the labels of each variance component."""
+
+    exog_re: Values | None
+    exog_vc: Mapping[str, Values] | None
 
 
 class FormulaMatrix(np.ndarray):
@@ -41,7 +49,13 @@ def as_arrays(dataset: Dataset) -> tuple[Array, Array, Array]:
 
 
 def from_formula(
-    formula: str, data: Data | None, per_row: PerRow, subset: Subset | None, missing: str, scope: Mapping[str, Any]
+    formula: str,
+    data: Data | None,
+    per_row: PerRow,
+    subset: Subset | None,
+    missing: str,
+    scope: Mapping[str, Any],
+    random: RandomFormulas | None = None,
 ) -> Dataset:
     if (
         isinstance(per_row.groups, pd.DataFrame)
@@ -51,25 +65,26 @@ def from_formula(
     ):
         raise TypeError("The second argument is groups and the third is data: write (formula, 'subject', data).")
     left, right = sides(formula)
-    sources = {role: value for role, value in per_row.given().items() if isinstance(value, str)}
-    frame, by_label = _frame(data, [*variables(formula), *sources.values()], per_row, scope)
-    arguments = {role: find_argument(value, frame, role, by_label) for role, value in per_row.given().items()}
-    used, outside, tables = _collect(formula, frame, scope, by_label)
-    checked = [column for name, column in used.items() if name not in missing_handled(formula)]
+    whole = formula if random is None else f"{left} ~ ({right}) + {random.text}"
+    sources = {role: value for role, value in per_row.given().items() if isinstance(value, str) and role != "dep_data"}
+    frame, by_label = _frame(data, [*variables(whole), *sources.values()], per_row, scope)
+    arguments = find_arguments(per_row, frame, by_label)
+    used, outside, tables = _collect(whole, frame, scope, by_label)
+    checked = [column for name, column in used.items() if name not in missing_handled(whole)]
     positions = subset_positions(subset, frame.index, by_label)
     rows, n_weightless = usable_rows(checked, arguments, positions, missing)
     visits = implied_visits(arguments, positions)
 
-    clean, ways = take(frame, rows).copy(deep=False), uses(formula)
+    clean, ways = take(frame, rows).copy(deep=False), uses(whole)
     for name, column in used.items():
-        handled = name in missing_handled(formula)
+        handled = name in missing_handled(whole)
         clean[name] = _term_column(take(column, rows), ways.get(name, {"bare"}), name not in variables(left), handled)
     names = outside | {
         name: table.iloc[rows] if hasattr(table, "iloc") else table[rows] for name, table in tables.items()
     }
     check_dialect(formula, clean, names)
     endog, level = _evaluate_response(left, clean, names)
-    covariates = [name for name in used if name in variables(right) or name not in variables(left)]
+    covariates = [name for name in used if name in variables(right) or name not in variables(whole)]
     # Stateful terms such as splines learn from the rows as they would stand one by one.
     copies = None if tables or "freq_weights" not in arguments else frequencies(take(arguments["freq_weights"], rows))
     design, exog, exog_names = Design.build(formula, clean, covariates, names, copies)
@@ -83,11 +98,14 @@ def from_formula(
         rows, clean, endog, exog = rows[defined], clean.iloc[defined], endog.iloc[defined], exog[defined]
     dataset = _assemble(endog, exog, exog_names, arguments, visits, rows)
     dataset = replace(dataset, modelled_level=level or dataset.modelled_level)
+    dataset = dataset if random is None else random.attach(dataset, clean, names)
     n_missing = len(positions) - len(rows) - n_weightless
     return replace(dataset, n_missing=n_missing, n_weightless=n_weightless, sources=sources, design=design, frame=clean)
 
 
-def from_arrays(endog: Values, exog: Values, per_row: PerRow, missing: str) -> Dataset:
+def from_arrays(
+    endog: Values, exog: Values, per_row: PerRow, missing: str, random: RandomArrays | None = None
+) -> Dataset:
     if isinstance(exog, FormulaMatrix) and exog.dataset is not None:
         if endog is not exog.dataset.endog or len(per_row.given()) > 1:
             raise TypeError("A model from a formula takes all its rows from the formula's data. Change those instead.")
@@ -98,8 +116,14 @@ def from_arrays(endog: Values, exog: Values, per_row: PerRow, missing: str) -> D
     indexed = [values.index for values in (endog, exog) if isinstance(values, pd.Series | pd.DataFrame)]
     index = indexed[0] if indexed else pd.RangeIndex(len(np.asanyarray(endog)))
     responses, covariates = (_split(values, index, role) for values, role in ((endog, "y"), (exog, "x")))
-    arguments = {role: align_argument(value, index, role, bool(indexed)) for role, value in per_row.given().items()}
-    rows, n_weightless = usable_rows(responses + covariates, arguments, np.arange(len(index)), missing)
+    arguments = find_arguments(per_row, pd.DataFrame(index=index), bool(indexed))
+    slopes = [] if random is None or random.exog_re is None else _split(to_pandas(random.exog_re), index, "z")
+    labels = [
+        align(values, index, name).rename(name) for name, values in sorted(((random and random.exog_vc) or {}).items())
+    ]
+    rows, n_weightless = usable_rows(
+        responses + covariates + slopes + labels, arguments, np.arange(len(index)), missing
+    )
     matrix = np.column_stack([columns.numbers(take(column, rows)) for column in covariates])
     names = [str(column.name) for column in covariates]
     if not isinstance(exog, pd.Series | pd.DataFrame):
@@ -109,6 +133,13 @@ def from_arrays(endog: Values, exog: Values, per_row: PerRow, missing: str) -> D
         ]
     table = pd.concat([take(column, rows).reset_index(drop=True) for column in responses], axis=1).set_axis(index[rows])
     dataset = _assemble(table, matrix, names, arguments, implied_visits(arguments, np.arange(len(index))), rows)
+    if random is not None:
+        correlated = (
+            pd.DataFrame({column.name: take(column, rows).array for column in slopes}, index[rows]) if slopes else None
+        )
+        dataset = with_effects(
+            dataset, correlated, [Component(str(column.name), take(column, rows)) for column in labels]
+        )
     return replace(
         dataset, labelled=bool(indexed), n_missing=len(index) - len(rows) - n_weightless, n_weightless=n_weightless
     )
@@ -274,8 +305,9 @@ def _assemble(
     subject, subject_labels = columns.subjects(arguments["groups"])
     if "freq_weights" in arguments:
         numbers["frequencies"] = frequencies(arguments["freq_weights"])
-    return Dataset(
+    dataset = Dataset(
         response, exog, str(parts[0].name), list(exog_names), index, subject, subject_labels,
         *columns.visits(take(time, rows)),
         has_time="time" in arguments, trials=trials, modelled_level=level, **numbers,
     )  # fmt: skip
+    return with_levels(dataset, [column for role, column in arguments.items() if role.startswith("level")])

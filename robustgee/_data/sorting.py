@@ -4,6 +4,7 @@ import numpy as np
 
 from robustgee._data.columns import label
 from robustgee._data.dataset import Dataset
+from robustgee._data.nesting import nesting_of
 from robustgee._data.panel import Panel
 from robustgee._data.predictor import Predictor, orthogonal_basis
 from robustgee._messages import listing
@@ -23,7 +24,9 @@ def in_order(values: Array | None, order: Array) -> Array | None:
 def build_panel(dataset: Dataset, order: Array, predictor: Predictor) -> Panel:
     bounds = np.concatenate([[0], np.cumsum(np.bincount(dataset.subject[order]))])
     weights, trials = in_order(dataset.weights, order), in_order(dataset.trials, order)
-    return Panel(bounds, dataset.visit[order], dataset.visit_times, dataset.endog[order], predictor, weights, trials)
+    values = dataset.endog[order], predictor, weights, trials
+    levels, effects = in_order(dataset.levels, order), in_order(dataset.effects, order)
+    return Panel(bounds, dataset.visit[order], dataset.visit_times, *values, levels=levels, effects=effects)
 
 
 def linear_predictor(dataset: Dataset, order: Array) -> tuple[Dataset, Predictor]:
@@ -61,15 +64,15 @@ def check_counts(dataset: Dataset, n_params: int) -> None:
 
 
 def check_distinct_times(dataset: Dataset, panel: Panel, why: str) -> None:
-    """Raise if a subject has two rows at one time."""
+    """Raise if a subject has two rows at one time, within one of its innermost groups if it has any."""
     if dataset.frequencies is not None and dataset.frequencies.max() > 1:
         raise ValueError(
             f"freq_weights puts several of a subject's rows at one time, but {why} needs one row per visit. Use "
             "robust_gee with cov_struct='exchangeable', or weights= to weigh rows."
         )
-    repeated = np.flatnonzero((np.diff(panel.visit) == 0) & (np.diff(panel.subject) == 0))
-    if len(repeated):
-        row = repeated[0]
+    order, gaps = nesting_of(panel).series
+    if not gaps.lengths.all():
+        row = np.arange(panel.n_rows)[order][gaps.later[gaps.lengths.argmin()]]
         raise ValueError(
             f"Subject {label(dataset.subject_labels, panel.subject[row])} has two rows at "
             f"{dataset.visit_labels.name} = "

@@ -80,8 +80,13 @@ class _Rows:
         return good[np.argsort(objective, kind="stable")[:n_best]]
 
 
-def trimmed_coef(panel: Panel, law: Law, keep: float, seed: int, start: Array | None = None) -> Array:
-    """Coefficients that fit the best ``keep`` share of the rows. A given start replaces the search."""
+def trimmed_coef(
+    panel: Panel, law: Law, keep: float, seed: int, start: Array | None = None, is_rough: bool = False
+) -> Array:
+    """Coefficients that fit the best ``keep`` share of the rows. A given start replaces the search.
+
+    A fit that ``is_rough`` is not finished on all the rows, if it was found on a sample of them.
+    """
     zero = np.zeros(panel.predictor.n_coef)
     if not len(zero):
         return zero
@@ -102,6 +107,8 @@ def trimmed_coef(panel: Panel, law: Law, keep: float, seed: int, start: Array | 
         finalists = some.best(np.vstack([plain, plain + through[:, :, 0]]), 2, _FINALISTS)
         starts = some.best(finalists, 10, 1)
         start = starts[0] if np.isfinite(rows.residuals(starts)[0]).all() else plain
+        if is_rough and len(sample) < panel.n_rows:
+            return _rescue(rows, target, start)
     return _rescue(rows, target, rows.best(start[None], 4, 1)[0])
 
 

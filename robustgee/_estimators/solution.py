@@ -117,7 +117,8 @@ class Solution(Generic[S]):
     ``mean``, ``spread`` (the robust standard deviation of each row) and ``weights`` are (N,).
     ``scale`` is the dispersion, a variance, and ``family`` has any parameter that was estimated.
     ``tuning`` is the norm's constant, and ``power`` that of the mean in the spread, where there is one.
-    ``cautions`` are messages that the user must see.
+    ``cautions`` are messages that the user must see. A fit that judges each row given its subject's others
+    has the value ``expected`` from those, and the ``expected_spread`` about it.
     """
 
     coef: Array
@@ -134,6 +135,15 @@ class Solution(Generic[S]):
     tuning: float | None = None
     power: float | None = None
     cautions: tuple[str, ...] = ()
+    expected: Array | None = None
+    expected_spread: Array | None = None
+
+    @property
+    def judged_against(self) -> tuple[Array, Array]:
+        """The value that each row's weight compares it with, and the spread about that."""
+        if self.expected is None or self.expected_spread is None:
+            return self.mean, self.spread
+        return self.expected, self.expected_spread
 
 
 @dataclass(frozen=True, eq=False)

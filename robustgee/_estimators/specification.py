@@ -2,16 +2,18 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Generic, TypeAlias
+from typing import Any, ClassVar, Generic, TypeAlias
 
 from robustgee._data.curves import NonlinearMean
 from robustgee._data.dataset import Dataset
 from robustgee._data.panel import Panel
+from robustgee._estimators.m.solver import MSolver
 from robustgee._estimators.solution import S, Solution, Solver
 from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._typing import Array
-from robustgee.cov_struct import WorkingStructure
+from robustgee.cov_struct import Unstructured, WorkingStructure
+from robustgee.norms import LeastSquares
 
 Header: TypeAlias = list[tuple[str, str]]
 
@@ -23,11 +25,15 @@ _FEWEST_FOR_MATRIX, _FEWEST_PER_VISIT = 20, 4
 
 @dataclass(frozen=True)
 class FitOptions:
-    """``dep_updates`` is how often the structure is estimated: None for until convergence."""
+    """``dep_updates`` is how often the structure is estimated: None for until convergence.
+
+    ``reml`` belongs to the mixed model.
+    """
 
     maxiter: int = 200
     dep_updates: int | None = None
     seed: int = 0
+    reml: bool = True
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +57,18 @@ class Specification(ABC, Generic[S]):
     @abstractmethod
     def check(self, dataset: Dataset, law: Law) -> None:
         """Raise if the estimator cannot take this family or response."""
+
+    def check_levels(self, dataset: Dataset) -> None:
+        if dataset.levels is not None and not self.structure.uses_levels:
+            raise ValueError("dep_data gives the levels of cov_struct='nested', and no other structure reads it.")
+
+    def classical(self, law: Law, options: FitOptions) -> Solver[Any]:
+        """Least squares with the same family and working structure."""
+        structure, scale_by, held = self.structure, None, 0 if options.dep_updates == 0 else None
+        if structure.is_full_matrix:
+            scale_by = "visit" if law.constant_spread else None
+            structure = structure if held == 0 else Unstructured(method="pairwise")
+        return MSolver(LeastSquares(), law, structure, scale_by, dep_updates=held)
 
     @abstractmethod
     def solver(self, law: Law, options: FitOptions) -> Solver[S]: ...

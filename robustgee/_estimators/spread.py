@@ -138,11 +138,15 @@ def smooth_by(panel: Panel, values: Array, mean: Array, scale_by: str) -> Array:
     return level * np.exp(design @ fixed_point(update, np.zeros(2), 200, 1e-11).value)
 
 
-def _log_mean_design(mean: Array) -> Array:
+def check_positive(mean: Array) -> None:
     if not mean.min() > 0:
         raise FitError(
             "scale_by='mean' needs positive fitted means, and some are not. Use a log link, or scale_by='visit'."
         )
+
+
+def _log_mean_design(mean: Array) -> Array:
+    check_positive(mean)
     logs = np.log(mean)
     return np.column_stack([np.ones(len(mean)), (logs - logs.mean()) / max(logs.std(), 1e-6)])
 

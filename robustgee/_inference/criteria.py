@@ -55,6 +55,12 @@ def criteria(fit: Fit, covariance: Array, scale: float | None, is_held: bool) ->
     # CIC alone cannot prefer independence when it is true, since every structure nests it. So the
     # structure is also scored by the Gaussian likelihood of the scores, at log(K) a parameter.
     pearson = (panel.endog - solution.mean) / spread
+    if solution.expected is not None:
+        # An outlier within its subject is no outlier here, and would pass for a lack of correlation.
+        lost = np.clip(
+            panel.endog - solution.expected, *(sign * _LOSS.a * solution.judged_against[1] for sign in (-1, 1))
+        )
+        pearson = (solution.expected + lost - solution.mean) / spread
     scores = _LOSS.psi(pearson)
     scores /= np.sqrt(np.mean(scores**2))
     structure = solution.structure if is_held else solution.structure.estimate(panel, scores, pearson)

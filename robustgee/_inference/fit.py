@@ -58,11 +58,13 @@ class Fit:
 
     @property
     def standardized_residuals(self) -> Array:
-        """The fitted mean's model-based variance is taken off the residual's."""
+        """The fitted mean's model-based variance is taken off a marginal residual's."""
         panel, solution = self.panel, self.solution
         slope = self.solver.law.mean(panel, solution.coef)[1]
         gradient = by_row(slope / solution.spread, panel.predictor.jacobian(solution.coef))
         explained = ((gradient @ self.equation.naive) * gradient).sum(axis=1)
+        if solution.expected is not None:
+            return (panel.endog - solution.expected) / solution.expected_spread
         return (panel.endog - solution.mean) / solution.spread / np.sqrt(1 - np.minimum(explained, _MOST_EXPLAINED))
 
     def with_equation(self, equation: Equation) -> "Fit":

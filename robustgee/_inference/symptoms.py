@@ -10,7 +10,7 @@ from robustgee._estimators.solution import Solution
 from robustgee._inference.cov_types import KauermannCarroll, Robust
 from robustgee._inference.fit import Fit
 from robustgee._numerics.linalg import by_row, gram, invert
-from robustgee._numerics.scales import median
+from robustgee._numerics.scales import median, median_scale
 from robustgee._typing import Array
 from robustgee.exceptions import FitError
 
@@ -33,6 +33,12 @@ _SMALL_GROUP, _HIGH_LEVERAGE, _WIDER, _WIDER_PVALUE = 12, 1.8, 1.7, 0.01
 _VERY_FAR, _FAR, _FAR_MEANS = 3.0, 2.5, 0.1
 # A step towards it, on the rows within this many standard deviations, says whether it is worth fitting.
 _INLIERS, _WORTH_FITTING = 4.0, 1.5
+
+# A row is a clear outlier beyond this many of its subject's standard deviations, which one normal row in two million
+# is. Its fit has missed it if no row of the subject has a weight under the next figure. The scale needs so many rows.
+_CLEAR_OUTLIER, _MOSTLY_KEPT, _FEWEST_JUDGED = 5.0, 0.5, 40
+# Neighbours predict better than the subject's mean if they leave this share of its spread, which is beyond chance.
+_NEIGHBOURS_BETTER = 0.8
 
 #: A row under this weight counts as rejected.
 REJECTED = 0.1
@@ -70,6 +76,32 @@ def _clear_ratio(sizes: Array, groups: Array) -> float:
     error = _LOG_MEDIAN_ERROR * np.sqrt(1 / counts[used[spreads.argmax()]] + 1 / counts[used[spreads.argmin()]])
     ratio = float(spreads.max() / spreads.min())
     return ratio if np.log(ratio) > _CLEAR * error else 1.0
+
+
+def missed_within_subjects(fit: Fit) -> Array:
+    """The rows that are clear outliers given their subject's others but keep most of their weight, worst first.
+
+    A row is predicted by the mean of its subject's others, or by its neighbours in time if those do better.
+    """
+    panel, solution = fit.panel, fit.solution
+    judged = panel.expand(panel.sizes > 2)
+    if judged.sum() < _FEWEST_JUDGED:
+        return np.empty(0, dtype=int)
+    z = np.clip((panel.endog - solution.mean) / solution.spread, -2 * _INLIERS, 2 * _INLIERS)
+    rises = np.diff(z) * (np.diff(panel.subject) == 0)
+    bends, ends = np.append(0, rises) - np.append(rises, 0), np.append(panel.bounds[:-1], panel.bounds[1:] - 1)
+    bends[ends] *= np.sqrt(3)
+    sizes = panel.expand(panel.sizes)
+    views = bends / np.sqrt(6), (z - panel.expand(panel.means(z))) * np.sqrt(sizes / np.maximum(sizes - 1, 1))
+    sample = np.flatnonzero(judged)[:: panel.n_rows // _SAMPLE * 2 + 1]
+    scales = [median_scale(view[sample]) for view in views]
+    best = int(scales[0] > _NEIGHBOURS_BETTER * scales[1])
+    sizes = np.abs(views[best]) / max(scales[best], 1e-300) * judged * (scales[best] > 1e-6)
+    # One wild row makes its subject's others look odd too, so only the worst counts.
+    worst = sizes == panel.expand(np.maximum.reduceat(sizes, panel.bounds[:-1]))
+    lowest = panel.expand(np.minimum.reduceat(solution.weights, panel.bounds[:-1]))
+    rows = np.flatnonzero(worst & (sizes > _CLEAR_OUTLIER) & (lowest > _MOSTLY_KEPT))
+    return rows[np.argsort(-sizes[rows])]
 
 
 def small_wide_group(fit: Fit) -> tuple[int, float] | None:

@@ -44,6 +44,7 @@ class RobustModel(ModelSurface, Generic[Results]):
         *,
         weights: Column | None = None,
         freq_weights: Column | None = None,
+        dep_data: Column | None = None,
         missing: Missing = "drop",
         eval_env: Environment | None = None,
         **options: Any,
@@ -52,7 +53,7 @@ class RobustModel(ModelSurface, Generic[Results]):
 
         The other ``options`` go to the constructor.
         """
-        per_row = PerRow(groups, time, offset, exposure, weights, freq_weights)
+        per_row = PerRow(groups, time, offset, exposure, weights, freq_weights, dep_data)
         dataset = reading.from_formula(formula, data, per_row, subset, missing, scope_of(eval_env))
         return cls(*reading.as_arrays(dataset), missing=missing, **options)
 

@@ -1,5 +1,6 @@
 """The formula functions. Their signatures and docstrings are the interface that editors show."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, overload
 
 from robustgee._data.curves import NonlinearMean
@@ -9,10 +10,11 @@ from robustgee._families.choice import FamilyLike
 from robustgee._messages import checks_keywords
 from robustgee._models.empirical_likelihood import EmpiricalLikelihoodGEE
 from robustgee._models.growth_curve import RobustGrowthCurve
+from robustgee._models.mixed import RobustMixedLM
 from robustgee._models.rank import RankGEE
 from robustgee._models.robust import RobustGEE
 from robustgee._models.trimmed import TrimmedGEE
-from robustgee._typing import Column, Data, Missing, ScaleBy, Subset
+from robustgee._typing import Column, Data, Missing, Residuals, ScaleBy, Subset
 from robustgee.cov_struct._resolve import StructureLike
 from robustgee.norms import RankScores
 from robustgee.norms._resolve import NormLike, RankNorm, RankNormLike, resolve_norm
@@ -32,12 +34,14 @@ def robust_gee(
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
+    dep_data: Column | None = None,
     missing: Missing = "drop",
     eval_env: Environment | None = None,
-    norm: NormLike = "huber",
+    norm: NormLike | None = None,
     scale_by: ScaleBy | None = None,
     leverage: Literal["mallows"] | None = None,
     mean: NonlinearMean | None = None,
+    residuals: Residuals = "marginal",
 ) -> RobustGEE: ...
 @overload
 def robust_gee(
@@ -53,6 +57,7 @@ def robust_gee(
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
+    dep_data: Column | None = None,
     missing: Missing = "drop",
     eval_env: Environment | None = None,
     norm: RankNorm,
@@ -75,12 +80,14 @@ def robust_gee(
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
+    dep_data: Column | None = None,
     missing: Missing = "drop",
     eval_env: Environment | None = None,
-    norm: NormLike | RankNorm = "huber",
+    norm: NormLike | RankNorm | None = None,
     scale_by: ScaleBy | None = None,
     leverage: Literal["mallows", "gr", "hbr"] | None = None,
     mean: NonlinearMean | None = None,
+    residuals: Residuals = "marginal",
     intercept: Intercept | None = None,
 ) -> RobustGEE | RankGEE:
     """M-estimation: GEE with bounded scores, for every family.
@@ -105,19 +112,26 @@ def robust_gee(
         (which estimates alpha), or a statsmodels family with any valid link.
     cov_struct : str or CovStruct
         "independence" (the default), "exchangeable", "ar1", "stationary" (lag 1), "toeplitz" (every lag),
-        "unstructured", "cholesky", an object from :mod:`robustgee.cov_struct`, or statsmodels' of the same name.
+        "nested", "unstructured", "cholesky", an object from :mod:`robustgee.cov_struct`, or statsmodels' own.
     offset, exposure : str or array_like, optional
         Added to the predictor; the exposure after taking its log.
     weights : str or array_like, optional
         Case weights, which multiply each row's term in the equation. A row of weight 0 is dropped.
     freq_weights : str or array_like, optional
         Whole numbers: the row stands for this many rows of its subject, as in a table of counts.
+    dep_data : str, list of str or array_like, optional
+        For ``cov_struct="nested"``: the columns that label the levels within a subject, from outer to inner.
     missing : "drop" or "raise"
         What to do with a row that is missing in any column used.
     eval_env : int or mapping, optional
         Where the formula finds names that are not columns: so many frames above the caller, or in a mapping.
-    norm : str or Norm
-        "huber", "tukey", "hampel", "median", "trimmed_mean" or "least_squares", an object from
+    residuals : "marginal" or "conditional"
+        Whether a row is judged against the fitted mean, or given its subject's other rows as well. The
+        second sees a value that is impossible for its subject but ordinary for the sample, and resists
+        many outliers and bad leverage points. It needs the Gaussian family, and gains from a correlation.
+    norm : str or Norm, optional
+        The default is "huber" for marginal residuals, and ``Hampel(2.5, 2.5, 4.5)`` for conditional ones. Others:
+        "tukey", "hampel", "median", "trimmed_mean" or "least_squares", an object from
         :mod:`robustgee.norms`, or a statsmodels ``RobustNorm``. A rank norm such as "wilcoxon" makes
         this :func:`rank_gee`, with that function's ``leverage`` and ``intercept``.
     scale_by : None, "visit" or "mean"
@@ -139,10 +153,12 @@ def robust_gee(
     >>> results.subject_weights.idxmin()
     'M10'
     """
-    is_rank = isinstance(resolve_norm(norm), RankScores)
+    is_rank = norm is not None and isinstance(resolve_norm(norm), RankScores)
+    if is_rank and residuals != "marginal":
+        raise ValueError("A rank norm takes marginal residuals only. For residuals='conditional', leave norm out.")
     if intercept is not None and not is_rank:
         raise TypeError("robust_gee has no option 'intercept' with this norm. It belongs to rank_gee.")
-    ranks_only: dict[str, Any] = {} if intercept is None else {"intercept": intercept}
+    own: dict[str, Any] = {"intercept": intercept or "signed_rank"} if is_rank else {"residuals": residuals}
     return (RankGEE if is_rank else RobustGEE).from_formula(
         formula,
         groups,
@@ -155,13 +171,14 @@ def robust_gee(
         cov_struct=cov_struct,
         weights=weights,
         freq_weights=freq_weights,
+        dep_data=dep_data,
         missing=missing,
         eval_env=eval_env,
         norm=norm,
         scale_by=scale_by,
         leverage=leverage,
         mean=mean,
-        **ranks_only,
+        **own,
     )
 
 
@@ -179,6 +196,7 @@ def rank_gee(
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
+    dep_data: Column | None = None,
     missing: Missing = "drop",
     eval_env: Environment | None = None,
     norm: RankNormLike = "wilcoxon",
@@ -191,8 +209,10 @@ def rank_gee(
 
     Parameters
     ----------
-    formula, groups, data, subset, time, offset, exposure, family, cov_struct, weights, freq_weights, missing, eval_env
-        As in :func:`robust_gee`, and so are ``scale_by`` and ``mean``. The gamma and inverse Gaussian
+    formula, groups, data, subset, time, family, cov_struct, dep_data, missing, eval_env
+        As in :func:`robust_gee`.
+    offset, exposure, weights, freq_weights
+        The same, and so are ``scale_by`` and ``mean``. The gamma and inverse Gaussian
         families supply a link and a variance function only: the fit describes the centre of the responses,
         which is below a skewed mean.
     norm : str or RankScores
@@ -224,6 +244,7 @@ def rank_gee(
         cov_struct=cov_struct,
         weights=weights,
         freq_weights=freq_weights,
+        dep_data=dep_data,
         missing=missing,
         eval_env=eval_env,
         norm=norm,
@@ -248,6 +269,7 @@ def trimmed_gee(
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
+    dep_data: Column | None = None,
     missing: Missing = "drop",
     eval_env: Environment | None = None,
     keep: float | None = None,
@@ -257,8 +279,10 @@ def trimmed_gee(
 
     Parameters
     ----------
-    formula, groups, data, subset, time, offset, exposure, family, cov_struct, weights, freq_weights, missing, eval_env
+    formula, groups, data, subset, time, family, cov_struct, dep_data, missing, eval_env
         As in :func:`robust_gee`.
+    offset, exposure, weights, freq_weights
+        The same.
     keep : float, optional
         The share of rows that trimming keeps, from 0.5 to 1. The default is 0.5, which resists the most
         outliers and costs no efficiency, since every row that fits is taken back. It is 0.75 under
@@ -289,6 +313,7 @@ def trimmed_gee(
         cov_struct=cov_struct,
         weights=weights,
         freq_weights=freq_weights,
+        dep_data=dep_data,
         missing=missing,
         eval_env=eval_env,
         keep=keep,
@@ -410,4 +435,74 @@ def growth_curve(
         missing=missing,
         eval_env=eval_env,
         alpha=alpha,
+    )
+
+
+@checks_keywords
+def robust_mixedlm(
+    formula: str,
+    data: Data | None,
+    re_formula: str | None = None,
+    vc_formula: Mapping[str, str] | None = None,
+    subset: Subset | None = None,
+    *,
+    groups: Column,
+    time: Column | None = None,
+    offset: Column | None = None,
+    weights: Column | None = None,
+    freq_weights: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: Environment | None = None,
+    serial: Literal["ar1"] | None = None,
+    norm: NormLike | None = None,
+    refine: bool = True,
+) -> RobustMixedLM:
+    """A linear mixed model that resists outlying rows, outlying subjects and bad leverage points.
+
+    The arguments are in the order of ``smf.mixedlm``. The variances describe the bulk of the data, and standard
+    errors are the small-sample sandwich, which holds even if the random effects are wrong.
+
+    Parameters
+    ----------
+    formula, data, subset, groups, time, offset, weights, freq_weights, missing, eval_env
+        As in :func:`robust_gee`. ``groups`` is the outermost level.
+    re_formula : str, optional
+        The correlated random effects, like ``"~ week"``. The default is an intercept; as in statsmodels, it is
+        none if there is a ``vc_formula``, and ``"1"`` restores it.
+    vc_formula : dict, optional
+        Variance components within subjects, like ``{"class": "0 + C(class)"}``, or ``{"slope": "0 + week"}`` for
+        an uncorrelated slope. They must be nested, not crossed.
+    serial : None or "ar1"
+        Whether the errors are autoregressive in ``time``, within the innermost groups.
+    norm : str or Norm, optional
+        The default is ``Hampel(2.5, 2.5, 4.5)``, or "huber" under ``refine=False``. "least_squares" gives the
+        classical mixed model.
+    refine : bool
+        False is Gill's estimator, which applies Huber's loss to whitened residuals and resists less.
+
+    Examples
+    --------
+    >>> import robustgee as rg
+    >>> import robustgee.formula.api as smf
+    >>> dental = rg.datasets.load_dental()
+    >>> results = smf.robust_mixedlm("distance ~ age * male", dental, groups="subject", time="age").fit()
+    >>> dental.loc[results.robust_weights.nsmallest(2).index, "subject"].sort_values().tolist()
+    ['M09', 'M13']
+    """
+    return RobustMixedLM.from_formula(
+        formula,
+        data,
+        re_formula,
+        vc_formula,
+        subset,
+        groups=groups,
+        time=time,
+        offset=offset,
+        weights=weights,
+        freq_weights=freq_weights,
+        missing=missing,
+        eval_env=eval_env,
+        serial=serial,
+        norm=norm,
+        refine=refine,
     )

@@ -24,7 +24,7 @@ class RankGEE(RobustModel[RankGEEResults]):
     ----------
     endog, exog, groups : array_like
         The response, the design matrix and each row's subject. pandas objects are matched by index.
-    time, family, cov_struct, missing, offset, exposure, weights, freq_weights
+    time, family, cov_struct, missing, offset, exposure, weights, freq_weights, dep_data
         As in :class:`RobustGEE`.
     norm, scale_by, leverage, intercept, mean
         As in :func:`robustgee.formula.api.rank_gee`, with arrays in place of column names.
@@ -55,6 +55,7 @@ class RankGEE(RobustModel[RankGEEResults]):
         *,
         weights: Values | None = None,
         freq_weights: Values | None = None,
+        dep_data: Values | None = None,
         norm: RankNormLike = "wilcoxon",
         scale_by: ScaleBy | None = None,
         leverage: RankLeverage | None = None,
@@ -62,7 +63,9 @@ class RankGEE(RobustModel[RankGEEResults]):
         mean: NonlinearMean | None = None,
     ) -> None:
         specification = RankSpecification.of(family, cov_struct, norm, scale_by, leverage, intercept, mean)
-        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights), missing)
+        self._read(
+            specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights, dep_data), missing
+        )
 
     @property
     def norm(self) -> RankScores:

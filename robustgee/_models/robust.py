@@ -1,16 +1,17 @@
 """RobustGEE: M-estimation."""
 
-from typing import Literal, cast
+from typing import Literal, cast, get_args
 
 from robustgee._data.arguments import PerRow
 from robustgee._data.curves import NonlinearMean
+from robustgee._estimators.conditional.specification import DEFAULT_NORM, ConditionalSpecification
 from robustgee._estimators.m.specification import MSpecification
 from robustgee._families.choice import FamilyLike
-from robustgee._messages import checks_keywords
+from robustgee._messages import checks_keywords, choose
 from robustgee._models.base import RobustModel
 from robustgee._pickling import pickled_as
 from robustgee._results.results import RobustGEEResults
-from robustgee._typing import Missing, ScaleBy, Values
+from robustgee._typing import Missing, Residuals, ScaleBy, Values
 from robustgee.cov_struct._resolve import StructureLike
 from robustgee.norms import Norm
 from robustgee.norms._resolve import NormLike
@@ -24,8 +25,10 @@ class RobustGEE(RobustModel[RobustGEEResults]):
     ----------
     endog, exog, groups : array_like
         The response, the design matrix and each row's subject. pandas objects are matched by index.
-    time, family, cov_struct, missing, offset, exposure, weights, freq_weights, norm, scale_by, leverage, mean
+    time, family, cov_struct, missing, offset, exposure, weights, freq_weights, dep_data
         As in :func:`robustgee.formula.api.robust_gee`, with arrays in place of column names.
+    norm, scale_by, leverage, mean, residuals
+        As there.
 
     Examples
     --------
@@ -53,15 +56,22 @@ class RobustGEE(RobustModel[RobustGEEResults]):
         *,
         weights: Values | None = None,
         freq_weights: Values | None = None,
-        norm: NormLike = "huber",
+        dep_data: Values | None = None,
+        norm: NormLike | None = None,
         scale_by: ScaleBy | None = None,
         leverage: Literal["mallows"] | None = None,
         mean: NonlinearMean | None = None,
+        residuals: Residuals = "marginal",
     ) -> None:
-        specification = MSpecification.of(family, cov_struct, norm, scale_by, leverage, mean)
-        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights), missing)
+        is_conditional = choose("residuals", residuals, get_args(Residuals)) == "conditional"
+        norm = (DEFAULT_NORM if is_conditional else "huber") if norm is None else norm
+        marginal = MSpecification.of(family, cov_struct, norm, scale_by, leverage, mean)
+        specification = ConditionalSpecification.of(marginal) if is_conditional else marginal
+        self._read(
+            specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights, dep_data), missing
+        )
 
     @property
     def norm(self) -> Norm:
         """The score function."""
-        return cast(MSpecification, self._study.specification).norm
+        return cast(MSpecification | ConditionalSpecification, self._study.specification).norm

@@ -19,7 +19,7 @@ class TrimmedGEE(RobustModel[RobustGEEResults]):
     ----------
     endog, exog, groups : array_like
         The response, the design matrix and each row's subject. pandas objects are matched by index.
-    time, family, cov_struct, missing, offset, exposure, weights, freq_weights, keep, refine
+    time, family, cov_struct, missing, offset, exposure, weights, freq_weights, dep_data, keep, refine
         As in :func:`robustgee.formula.api.trimmed_gee`, with arrays in place of column names.
 
     Examples
@@ -48,8 +48,11 @@ class TrimmedGEE(RobustModel[RobustGEEResults]):
         *,
         weights: Values | None = None,
         freq_weights: Values | None = None,
+        dep_data: Values | None = None,
         keep: float | None = None,
         refine: bool = True,
     ) -> None:
         specification = TrimmedSpecification.of(family, cov_struct, keep, refine)
-        self._read(specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights), missing)
+        self._read(
+            specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights, dep_data), missing
+        )

@@ -5,13 +5,10 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._estimators.m.solver import MSolver
 from robustgee._inference.cov_types import default_type
 from robustgee._inference.reference import ratio, two_sided
 from robustgee._statsmodels.results import analysis_of
 from robustgee._typing import Values
-from robustgee.cov_struct import Unstructured
-from robustgee.norms import LeastSquares
 
 
 def compare(*results: LikelihoodModelResults, names: list[str] | None = None) -> pd.DataFrame:
@@ -55,15 +52,10 @@ def _table(names: list[str], params: Values, errors: Values, pvalues: Values) ->
 
 
 def _classical(analysis: Analysis) -> pd.DataFrame:
-    """Least squares with the same rows, family and working structure."""
-    study, structure, scale_by = analysis.study, analysis.study.specification.structure, None
-    if structure.is_full_matrix:
-        structure, scale_by = Unstructured(method="pairwise"), "visit" if study.law.constant_spread else None
-    held = 0 if analysis.options.dep_updates == 0 else None
-    solver = MSolver(
-        LeastSquares(), study.law, study.specification.structure if held == 0 else structure, scale_by, dep_updates=held
+    study = analysis.study
+    fit = analysis.fit.refit(
+        study.specification.classical(study.law, analysis.options), analysis.fit.panel, "classical fit"
     )
-    fit = analysis.fit.refit(solver, analysis.fit.panel, "classical fit")
     covariance, predictor = default_type(fit).covariance(fit), fit.panel.predictor
     params, errors = predictor.params(fit.solution.coef), covariance.errors(predictor.basis)
     return _table(study.names, params, errors, two_sided(ratio(params, errors), covariance.df_each(predictor.basis)))

@@ -18,10 +18,23 @@ def _working_matrix(analysis: Analysis) -> Array:
         raise NotAvailable(
             f"There are over {MOST_VISITS} distinct times, so no matrix is formed. Use cov_struct.dep_params."
         )
-    visits = np.arange(len(times))
-    return analysis.estimates.structure.working_matrix(Layout(np.array([0, len(times)]), visits, times), visits[None])[
-        0
-    ]
+    visits, dataset = np.arange(len(times)), analysis.study.dataset
+
+    def by_visit(values: Array | None) -> Array | None:
+        if values is None:
+            return None
+        typical = np.empty((len(times), values.shape[1]), values.dtype)
+        typical[analysis.fit.panel.visit] = values[analysis.study.order]
+        if not np.allclose(typical[dataset.visit], values):
+            raise NotAvailable(
+                "The levels or random effects do not follow the visits, so there is no one matrix. Use cov_struct."
+            )
+        return typical
+
+    layout = Layout(
+        np.array([0, len(times)]), visits, times, levels=by_visit(dataset.levels), effects=by_visit(dataset.effects)
+    )
+    return analysis.estimates.structure.working_matrix(layout, visits[None])[0]
 
 
 def working_correlation(analysis: Analysis) -> pd.DataFrame:

@@ -31,7 +31,7 @@ from robustgee._saving import files
 from robustgee._statsmodels.model import ModelSurface, with_study
 from robustgee._statsmodels.outputs import Contrasts, Margins, Prediction
 from robustgee._statsmodels.results import ResultsSurface, wrapped
-from robustgee._statsmodels.summary import FrameSummary, Summary
+from robustgee._statsmodels.summary import FrameSummary, Summary, Table
 from robustgee._typing import Array, Column, CovType, Data, Hypothesis, Labelled, Values
 
 if TYPE_CHECKING:
@@ -170,7 +170,7 @@ class RobustGEEResults(ResultsSurface):
     ) -> Summary:
         """The report of the fit. It has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
         frame = tables.coefficients(self._analysis, alpha, xname)
-        return tables.summary(self._analysis, type(self.model).__name__, frame, yname, title)
+        return tables.summary(self._analysis, type(self.model).__name__, frame, yname, title, self._more())
 
     def summary2(
         self,
@@ -182,8 +182,14 @@ class RobustGEEResults(ResultsSurface):
     ) -> FrameSummary:
         """The same report, with its tables as DataFrames."""
         frame = tables.coefficients(self._analysis, alpha, xname)
-        report = tables.summary(self._analysis, type(self.model).__name__, frame, yname, title, float_format)
+        report = tables.summary(
+            self._analysis, type(self.model).__name__, frame, yname, title, self._more(), float_format
+        )
         return tables.with_frames(report, frame)
+
+    def _more(self) -> tuple[list[Table], list[str]]:
+        """Any tables and notes that a subclass adds to the summary."""
+        return [], []
 
     # Weights and dependence
 

@@ -25,6 +25,7 @@ def summary(
     frame: pd.DataFrame,
     yname: str | None,
     title: str | None,
+    more: tuple[list[Table], list[str]],
     float_format: str | None = None,
 ) -> Summary:
     report, covariance, cov_type = analysis.report, analysis.covariance, analysis.cov_type
@@ -37,9 +38,15 @@ def summary(
     )
     inference = f"Covariance: {cov_type.description}{replicates}. Reference: {cov_type.reference(covariance)}."
     warnings = [f"Warning: {message}" for message in report.cautions]
-    return Summary([header, estimates_table(frame, float_format=float_format)], [*warnings, *report.notes, inference])
+    return Summary(
+        [header, estimates_table(frame, float_format=float_format), *more[0]],
+        [*warnings, *report.notes, *more[1], inference],
+    )
 
 
 def with_frames(report: Summary, frame: pd.DataFrame) -> FrameSummary:
     renamed = frame.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
-    return FrameSummary(report, [pd.DataFrame(report.tables[0].data), renamed])
+    return FrameSummary(
+        report,
+        [pd.DataFrame(report.tables[0].data), renamed, *(pd.DataFrame(table.data) for table in report.tables[2:])],
+    )

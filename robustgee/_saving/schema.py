@@ -9,8 +9,10 @@ means are public objects, and are saved with their public attributes.
 
 from robustgee._analysis.analysis import Estimates
 from robustgee._analysis.report import Report
-from robustgee._data.dataset import Dataset
+from robustgee._data.dataset import Dataset, RandomTerms
 from robustgee._data.design import Design
+from robustgee._estimators.conditional.solver import ConditionalState
+from robustgee._estimators.conditional.specification import ConditionalSpecification
 from robustgee._estimators.el.solver import LikelihoodState, TiltedState
 from robustgee._estimators.el.specification import LikelihoodSpecification
 from robustgee._estimators.el.two_stage import TwoStageState
@@ -18,6 +20,7 @@ from robustgee._estimators.growth.solver import GrowthState
 from robustgee._estimators.growth.specification import GrowthSpecification
 from robustgee._estimators.m.problem import MState
 from robustgee._estimators.m.specification import MSpecification
+from robustgee._estimators.mixed.specification import MixedSpecification
 from robustgee._estimators.rank.solver import RankState
 from robustgee._estimators.rank.specification import RankSpecification
 from robustgee._estimators.solution import Equation, Solution
@@ -33,6 +36,7 @@ from robustgee.norms._resolve import as_given, resolve_norm
 FORMAT = 2
 
 LABELS = Codec(values.pack_values, values.unpack_values)
+SEVERAL_LABELS = Codec(lambda several: list(map(LABELS.pack, several)), lambda saved: tuple(map(LABELS.unpack, saved)))
 FRAME = Codec(values.pack_frame, values.unpack_frame)
 SCOPE = Codec(values.pack_scope, values.unpack_scope)
 FAMILY = Codec(values.pack_family, values.unpack_family)
@@ -51,6 +55,7 @@ DESIGN = Record(
     factors="factors",
     left_out="left_out",
 )
+RANDOM_TERMS = Record(RandomTerms, correlated="correlated", components="components", levels="levels")
 DATASET = Record(
     Dataset,
     endog="endog",
@@ -70,6 +75,10 @@ DATASET = Record(
     weights="weights",
     trials="trials",
     frequencies="frequencies",
+    levels="levels",
+    level_labels=("level_labels", SEVERAL_LABELS),
+    effects="effects",
+    random=("random", RANDOM_TERMS),
     n_missing="n_missing",
     n_weightless="n_weightless",
     modelled_level="modelled_level",
@@ -81,6 +90,8 @@ FAMILY_CHOICE = Record(FamilyChoice, family=("family", FAMILY), estimates_parame
 _COMMON: dict[str, Field] = {"family": ("family", FAMILY_CHOICE), "structure": "cov_struct", "mean": "mean"}
 SPECIFICATIONS = {
     "robust_gee": Record(MSpecification, norm=("norm", NORM), scale_by="scale_by", leverage="leverage", **_COMMON),
+    "conditional": Record(ConditionalSpecification, norm=("norm", NORM), scale_by="scale_by", **_COMMON),
+    "robust_mixedlm": Record(MixedSpecification, norm=("norm", NORM), refine="refine", **_COMMON),
     "rank_gee": Record(
         RankSpecification,
         norm=("norm", NORM),
@@ -99,6 +110,14 @@ SPECIFICATION = one_of(SPECIFICATIONS)
 
 STATES = {
     "m": Record(MState, dispersion="dispersion", size="size", gain="gain"),
+    "conditional": Record(
+        ConditionalState,
+        theta="theta",
+        unit="unit",
+        added="added",
+        subject_weights="subject_weights",
+        log_means="log_means",
+    ),
     "rank": Record(
         RankState,
         endog="endog",
@@ -149,6 +168,8 @@ SOLUTION = Record(
     state=("state", STATE),
     tuning="tuning",
     power="power",
+    expected="expected",
+    expected_spread="expected_spread",
     cautions="cautions",
 )
 ESTIMATES = Record(
@@ -165,7 +186,7 @@ ESTIMATES = Record(
     n_iter="n_iter",
     n_rows="n_rows",
 )
-FIT_OPTIONS = Record(FitOptions, maxiter="maxiter", dep_updates="dep_updates", seed="seed")
+FIT_OPTIONS = Record(FitOptions, maxiter="maxiter", dep_updates="dep_updates", seed="seed", reml="reml")
 # How many workers to use, and whether to show progress, belong to the process and not to the fit.
 RESAMPLING = Record(Resampling, n_boot="n_boot", seed="seed")
 # The leverage is not saved, since it follows from the equation.

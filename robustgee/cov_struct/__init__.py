@@ -3,6 +3,7 @@
 from robustgee._data.layout import Layout
 from robustgee.cov_struct._base import WorkingStructure
 from robustgee.cov_struct._full import Cholesky, Unstructured
+from robustgee.cov_struct._nested import Nested
 from robustgee.cov_struct._serial import Autoregressive
 from robustgee.cov_struct._simple import Exchangeable, Independence
 from robustgee.cov_struct._stationary import Stationary
@@ -13,6 +14,7 @@ __all__ = [
     "Exchangeable",
     "Independence",
     "Layout",
+    "Nested",
     "Stationary",
     "Unstructured",
     "WorkingStructure",

@@ -32,6 +32,8 @@ class WorkingStructure(CovStruct, ABC):
     is_full_matrix: ClassVar[bool] = False
     #: Whether it correlates any rows at all.
     correlates: ClassVar[bool] = True
+    #: Whether it reads the layout's ``levels``, so that the model may be given ``dep_data``.
+    uses_levels: ClassVar[bool] = False
 
     def __init__(self, dep_params: float | Array | None = None) -> None:
         self.dep_params: Any = dep_params

@@ -11,6 +11,7 @@ from robustgee._messages import choose, listing
 from robustgee._typing import Array
 from robustgee.cov_struct._base import WorkingStructure
 from robustgee.cov_struct._full import Cholesky, Unstructured
+from robustgee.cov_struct._nested import Nested
 from robustgee.cov_struct._serial import Autoregressive
 from robustgee.cov_struct._simple import Exchangeable, Independence
 from robustgee.cov_struct._stationary import Stationary
@@ -23,7 +24,15 @@ class StatsmodelsStructure(Protocol):
 
 
 StructureName: TypeAlias = Literal[
-    "independence", "exchangeable", "ar1", "autoregressive", "stationary", "toeplitz", "unstructured", "cholesky"
+    "independence",
+    "exchangeable",
+    "ar1",
+    "autoregressive",
+    "stationary",
+    "toeplitz",
+    "nested",
+    "unstructured",
+    "cholesky",
 ]
 StructureLike: TypeAlias = StructureName | WorkingStructure | StatsmodelsStructure
 
@@ -34,6 +43,7 @@ NAMES: dict[str, Callable[[], WorkingStructure]] = {
     "autoregressive": Autoregressive,
     "stationary": Stationary,
     "toeplitz": lambda: Stationary(None),
+    "nested": Nested,
     "unstructured": Unstructured,
     "cholesky": Cholesky,
 }
@@ -77,7 +87,10 @@ def _robust_version(structure: sm_structures.CovStruct, is_classical: bool) -> W
         robust = Stationary(
             structure.max_lag, unit=unit, grid=structure.grid, method="stata" if is_classical else "pairwise"
         )
-    if name != "Independence" and np.any(structure.dep_params):
+    if name == "Nested" and np.any(structure.dep_params):
+        # statsmodels keeps variances, which are shares only of the scale that it last estimated.
+        robust.dep_params = np.asarray(structure.dep_params) / getattr(structure, "scale", 1.0)
+    elif name != "Independence" and np.any(structure.dep_params):
         robust.dep_params = copy.copy(structure.dep_params)
     return robust
 

@@ -18,6 +18,12 @@ from robustgee.exceptions import FitError
 SLACK = 0.2
 
 
+def decayed(correlation: float, steps: Array) -> Array:
+    """The correlation after so many steps."""
+    size = np.exp(np.log(max(abs(correlation), 1e-300)) * steps)
+    return np.minimum(size, LIMIT) * (1 if correlation >= 0 else 1 - 2 * (np.rint(steps) % 2))
+
+
 class Serial(WorkingStructure):
     """``step`` is the unit of lag, once fitted. With ``grid``, a subject's rows are one apart whatever their times."""
 
@@ -83,9 +89,7 @@ class Autoregressive(Serial):
         return self.with_values(step=gaps_of(self._timed(layout)).step)
 
     def _correlation(self, gaps: Array) -> Array:
-        steps = gaps / self.step
-        size = np.exp(np.log(max(abs(self.dep_params), 1e-300)) * steps)
-        return np.minimum(size, LIMIT) * (1 if self.dep_params >= 0 else 1 - 2 * (np.rint(steps) % 2))
+        return decayed(self.dep_params, gaps / self.step)
 
     def whiten(self, layout: Layout, values: Array) -> Array:
         correlation = np.zeros(layout.n_rows)

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 import statsmodels.formula.api as _statsmodels
 from statsmodels.formula.api import *  # noqa: F403
 
-from robustgee._models.functions import el_gee, growth_curve, rank_gee, robust_gee, trimmed_gee
+from robustgee._models.functions import el_gee, growth_curve, rank_gee, robust_gee, robust_mixedlm, trimmed_gee
 
-__all__ = ["el_gee", "growth_curve", "rank_gee", "robust_gee", "trimmed_gee"]
+__all__ = ["el_gee", "growth_curve", "rank_gee", "robust_gee", "robust_mixedlm", "trimmed_gee"]
 __all__ += _statsmodels.__all__
 
 if _TYPE_CHECKING:

@@ -140,6 +140,10 @@ class Hampel(Norm):
     def psi(self, z: Array) -> Array:
         return np.interp(z, self.psi_knots(), [0, -self.a, -self.a, self.a, self.a, 0])
 
+    def weights(self, z: Array) -> Array:
+        size = np.maximum(np.abs(z), self.a)
+        return self.a / size * np.clip((self.c - size) / (self.c - self.b), 0, 1)
+
     def psi_deriv(self, z: Array) -> Array:
         size = np.abs(z)
         return (size <= self.a) - ((size > self.b) & (size < self.c)) * (self.a / (self.c - self.b))

@@ -14,14 +14,16 @@ OPTIONS = {
     "trimmed_gee": {"cov_struct": "stationary", "family": "gamma"},
     "el_gee": {},
     "growth_curve": {},
+    "conditional": {"cov_struct": "cholesky", "residuals": "conditional"},
+    "robust_mixedlm": {"re_formula": "~ age"},
 }
 folder = Path(__file__).with_name(f"format_{FORMAT}")
 folder.mkdir()
 recorded = {}
 for name, options in OPTIONS.items():
-    results = getattr(smf, name)(
-        "distance ~ age * C(male)", "subject", rg.datasets.load_dental(), time="age", **options
-    ).fit()
+    function = getattr(smf, "robust_gee" if name == "conditional" else name)
+    dental = rg.datasets.load_dental()
+    results = function("distance ~ age * C(male)", groups="subject", data=dental, time="age", **options).fit()
     # numpy 1 cannot open the arrays that numpy 2 writes under protocol 5, and CI runs both.
     (folder / f"{name}.pickle").write_bytes(pickle.dumps(results, protocol=4))
     recorded[name] = {

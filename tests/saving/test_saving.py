@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from support import HERE, assert_same, fit, model, study
+from support import ESTIMATORS, HERE, assert_same, fit, model, study
 
 import robustgee as rg
 import robustgee.formula.api as smf
@@ -18,8 +18,12 @@ def reloaded(results):
     return pickle.loads(pickle.dumps(results))
 
 
-@pytest.mark.parametrize("folder", sorted((HERE / "saved").glob("format_*")), ids=lambda path: path.name)
-def test_committed_fits_open_whole(estimator, folder):
+COMMITTED = [path for path in sorted(HERE.glob("saved/format_*/*.pickle")) if path.stem in ESTIMATORS]
+
+
+@pytest.mark.parametrize("path", COMMITTED, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_committed_fits_open_whole(path):
+    folder, estimator = path.parent, path.stem
     results, expected = (
         sm.load(str(folder / f"{estimator}.pickle")),
         json.loads((folder / "recorded.json").read_text())[estimator],

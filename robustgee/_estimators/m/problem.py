@@ -20,7 +20,7 @@ from robustgee.norms import Norm
 
 # The variance of a visit's robust spread over that of its sample standard deviation, as far as it reaches the
 # coefficients. It is a round figure between 1 and the median scale's 2.7; the level benchmark's options check it.
-_VISIT_SPREAD_NOISE = 1.5
+VISIT_SPREAD_NOISE = 1.5
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Problem(ABC):
         if options.structure.is_full_matrix and options.dep_updates != 0:
             equation = replace(equation, estimated="matrix")
         elif options.scale_by == "visit":
-            equation = replace(equation, estimated="variances", noise=_VISIT_SPREAD_NOISE)
+            equation = replace(equation, estimated="variances", noise=VISIT_SPREAD_NOISE)
         return equation, is_flat
 
     def solution(self, root: Root, weighting: Weighting) -> Solution[MState]:

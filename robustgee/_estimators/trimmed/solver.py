@@ -21,6 +21,10 @@ from robustgee.norms import LeastSquares, Tukey
 _SMALL_SAMPLE = 5
 
 
+def widening(panel: Panel) -> float:
+    return 1 + _SMALL_SAMPLE * (panel.predictor.n_coef / panel.n_rows + 1 / panel.n_subjects)
+
+
 @dataclass(frozen=True)
 class TrimmedSolver(Solver[MState]):
     """A trimmed start, then a biweight M-step with the family's bias correction."""
@@ -38,8 +42,7 @@ class TrimmedSolver(Solver[MState]):
 
     def _solve(self, panel: Panel, start: Array | None) -> Solution[MState]:
         coef = trimmed_coef(panel, self.law, self.keep, self.options.seed, start)
-        widening = 1 + _SMALL_SAMPLE * (len(coef) / panel.n_rows + 1 / panel.n_subjects)
-        return self._step.solve_from(panel, coef, widening)
+        return self._step.solve_from(panel, coef, widening(panel))
 
     def evaluate(self, panel: Panel, coef: Array, like: Solution[MState]) -> Equation:
         return self._step.evaluate(panel, coef, like)

@@ -1,0 +1,1 @@
+"""Each row judged given its subject's others: for working structures, and for the mixed model."""

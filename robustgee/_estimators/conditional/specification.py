@@ -1,0 +1,76 @@
+"""The options of an M-fit on conditional residuals."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from robustgee._data.dataset import Dataset
+from robustgee._data.panel import Panel
+from robustgee._estimators.conditional.solver import ConditionalSolver
+from robustgee._estimators.conditional.weighing import DEFAULT_NORM
+from robustgee._estimators.m.solver import MSolver
+from robustgee._estimators.m.specification import MSpecification
+from robustgee._estimators.solution import Solution, Solver
+from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
+from robustgee._families.laws import Law
+from robustgee._typing import Array
+from robustgee.norms import Norm
+from robustgee.norms._checks import is_odd
+
+__all__ = ["DEFAULT_NORM", "ConditionalSpecification", "check_norm"]
+
+
+def check_norm(norm: Norm, who: str) -> None:
+    """The weights must be those of a continuous, symmetric score in standard deviations."""
+    if norm.tuning_is_auto or norm.psi_jumps() or norm.rescales != norm.downweights or not is_odd(norm):
+        raise ValueError(
+            f"{who} cannot take the norm {norm!r}. Leave it out, or use 'huber', 'tukey', 'hampel' or "
+            "'least_squares' with a fixed constant. robust_gee with residuals='marginal' takes every norm."
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ConditionalSpecification(Specification[Any]):
+    function = "robust_gee"
+    title = "Robust GEE"
+    maxiter = 500
+
+    norm: Norm
+    scale_by: str | None = None
+
+    @classmethod
+    def of(cls, marginal: MSpecification) -> Self:
+        check_norm(marginal.norm, "residuals='conditional'")
+        if marginal.leverage:
+            raise ValueError(
+                "residuals='conditional' resists bad leverage points through its high-breakdown start. Leave "
+                "leverage out, or use residuals='marginal'."
+            )
+        return cls(
+            family=marginal.family,
+            structure=marginal.structure,
+            mean=marginal.mean,
+            norm=marginal.norm,
+            scale_by=marginal.scale_by,
+        )
+
+    def check(self, dataset: Dataset, law: Law) -> None:
+        if not law.constant_spread:
+            raise ValueError("residuals='conditional' needs the plain Gaussian family. Use residuals='marginal'.")
+        self._refuse_binary(dataset, law)
+
+    def solver(self, law: Law, options: FitOptions) -> Solver[Any]:
+        if not self.norm.downweights:  # With no weights, the two kinds of residual give one equation.
+            return MSolver(self.norm, law, self.structure, self.scale_by, False, options.maxiter, options.dep_updates)
+        if options.dep_updates:
+            raise ValueError(
+                "With residuals='conditional' the structure and the weights are found together, so dep_updates can "
+                "only be 0. Leave it out, or use residuals='marginal'."
+            )
+        return ConditionalSolver(self.norm, law, self.structure, self.scale_by, options)
+
+    def header(self, solution: Solution[Any]) -> Header:
+        return chosen(("Residuals", "conditional"), ("Norm", repr(self.norm)), ("Scale by", self.scale_by))
+
+    def pooled_residuals(self, panel: Panel, solution: Solution[Any]) -> Array | None:
+        expected, spread = solution.judged_against
+        return (panel.endog - expected) / spread if self.norm.downweights and not self.scale_by else None

@@ -1,0 +1,83 @@
+"""The options of a mixed model."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import numpy as np
+
+from robustgee._data.dataset import Dataset, RandomTerms
+from robustgee._data.panel import Panel
+from robustgee._estimators.conditional.solver import ConditionalState
+from robustgee._estimators.conditional.specification import DEFAULT_NORM, check_norm
+from robustgee._estimators.m.specification import MSpecification
+from robustgee._estimators.mixed.effects import RandomEffects
+from robustgee._estimators.mixed.gill import GillSolver
+from robustgee._estimators.mixed.solver import MixedSolver
+from robustgee._estimators.solution import Solution
+from robustgee._estimators.specification import FitOptions, Header, Specification
+from robustgee._families.laws import Law
+from robustgee._messages import choose, true_or_false
+from robustgee._typing import Array
+from robustgee.norms import LeastSquares, Norm
+from robustgee.norms._resolve import NormLike
+
+# A residual this many times the median one is ten standard deviations out.
+_GROSS = 15
+_INFLATED = (
+    "Some residuals are gross. Gill's estimator bounds their pull on the coefficients but not on the variances, and "
+    "spreads each over its subject's other rows. Report the default, refine=True."
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MixedSpecification(Specification[ConditionalState]):
+    function = "robust_mixedlm"
+    title = "Robust Mixed Linear Model"
+    maxiter = 500
+
+    structure: RandomEffects
+    norm: Norm
+    refine: bool
+
+    @classmethod
+    def of(cls, random: RandomTerms, serial: Literal["ar1"] | None, norm: NormLike | None, refine: bool) -> Self:
+        refine, is_serial = true_or_false("refine", refine), bool(choose("serial", serial, (None, "ar1")))
+        plain = MSpecification.of(None, None, norm or (DEFAULT_NORM if refine else "huber"), None, None, None)
+        check_norm(plain.norm, cls.function)
+        if plain.norm.redescending and not refine:
+            raise ValueError("Gill's estimator, refine=False, needs a norm that does not redescend. Use 'huber'.")
+        structure = RandomEffects(len(random.correlated), random.levels, is_serial)
+        return cls(family=plain.family, structure=structure, norm=plain.norm, refine=refine)
+
+    def check(self, dataset: Dataset, law: Law) -> None:
+        self._refuse_binary(dataset, law)
+        n_rows = len(dataset.endog) if dataset.frequencies is None else dataset.frequencies.sum()
+        n_effects = self.structure.n_correlated + self.structure.levels.count(0)
+        if n_rows <= n_effects * len(dataset.subject_labels):
+            raise ValueError(
+                f"{len(dataset.subject_labels)} subjects with {n_effects} random effects each would fit all {n_rows} "
+                "rows, and leave nothing for the errors. Use fewer random effects, or robust_gee."
+            )
+
+    def solver(self, law: Law, options: FitOptions) -> MixedSolver:
+        if options.dep_updates is not None:
+            raise ValueError(
+                "robust_mixedlm estimates the mean and covariance together, so dep_updates and sensitivity_params do "
+                "not apply. Use robust_gee with residuals='conditional'."
+            )
+        return (MixedSolver if self.refine else GillSolver)(self.norm, law, self.structure, None, options)
+
+    def classical(self, law: Law, options: FitOptions) -> MixedSolver:
+        return replace(self, norm=LeastSquares(), refine=True).solver(law, options)
+
+    def header(self, solution: Solution[ConditionalState]) -> Header:
+        return [("Residuals:", "conditional" if self.refine else "whitened (Gill)"), ("Norm:", repr(self.norm))]
+
+    def pooled_residuals(self, panel: Panel, solution: Solution[ConditionalState]) -> Array | None:
+        expected, spread = solution.judged_against
+        return (panel.endog - expected) / spread if self.norm.downweights else None
+
+    def cautions(self, panel: Panel, solution: Solution[ConditionalState]) -> list[str]:
+        residuals = np.abs(panel.endog - solution.mean)
+        is_inflated = not self.refine and self.norm.downweights and residuals.max() > _GROSS * np.median(residuals)
+        return super().cautions(panel, solution) + [_INFLATED] * bool(is_inflated)
