@@ -2,6 +2,7 @@
 
 import json
 import os
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,8 @@ import robustgee.formula.api as smf
 HERE = Path(__file__).parent
 FUNCTIONS = ["robust_gee", "rank_gee", "trimmed_gee", "el_gee", "growth_curve", "robust_mixedlm"]
 ESTIMATORS = [*FUNCTIONS, "conditional"]
+# Those that have family= and cov_struct=, if only to refuse most values.
+GEE_LIKE = [name for name in ESTIMATORS if name != "robust_mixedlm"]
 FORMULA = "y ~ t * group + x"
 TERMS = " ~ arm + t + x"
 
@@ -49,6 +52,15 @@ def model(estimator, data, formula=FORMULA, groups="subject", **options):
         estimator, options = "robust_gee", {"residuals": "conditional"} | options
     defaults = {"time": "t"} | ({} if estimator in ("el_gee", "growth_curve") else {"cov_struct": "ar1"})
     return getattr(smf, estimator)(formula, groups, data, **defaults | options)
+
+
+def function_of(estimator):
+    """The formula function with the common order of arguments. It sees its caller's names."""
+    if estimator == "robust_mixedlm":
+        return lambda formula, groups, data=None, **options: smf.robust_mixedlm(
+            formula, data, groups=groups, eval_env=1, **options
+        )
+    return partial(smf.robust_gee, residuals="conditional") if estimator == "conditional" else getattr(smf, estimator)
 
 
 def fit(estimator, data, formula=FORMULA, groups="subject", **options):

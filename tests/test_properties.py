@@ -54,7 +54,7 @@ def test_a_growing_outlier_changes_nothing(name, seed, structure):
     frame = study(seed=seed, outliers=0)
     bump = np.zeros(len(frame))
     bump[np.random.default_rng(seed).choice(len(frame), 3, replace=False)] = (1, 1, -1)
-    options = {} if name in ("el_gee", "growth_curve") else {"cov_struct": structure}
+    options = {} if name in ("el_gee", "growth_curve", "robust_mixedlm") else {"cov_struct": structure}
     near, far = (fit(name, frame.assign(y=frame.y + size * bump), **options) for size in (50, 5000))
     assert_allclose(far.params, near.params, rtol=1e-3, atol=1e-6)
     found = _statistics(far)

@@ -441,7 +441,7 @@ def growth_curve(
 @checks_keywords
 def robust_mixedlm(
     formula: str,
-    data: Data | None,
+    data: Data | None = None,
     re_formula: str | None = None,
     vc_formula: Mapping[str, str] | None = None,
     subset: Subset | None = None,

@@ -73,7 +73,7 @@ class RobustMixedLM(RobustModel[MixedResults]):
     def from_formula(  # type: ignore[override]
         cls,
         formula: str,
-        data: Data | None,
+        data: Data | None = None,
         re_formula: str | None = None,
         vc_formula: Mapping[str, str] | None = None,
         subset: Subset | None = None,

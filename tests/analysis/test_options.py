@@ -26,7 +26,7 @@ LINKS = sm.families.links
 def data(seed):
     frame = study(seed=seed, params=(9, 0.3, 0.5, 0, 0.6), dropout=0.1)
     frame = frame.assign(pair=frame.subject + 100 * (frame.t > 1), w=1.0 + frame.subject % 3, o=np.cos(frame.index))
-    frame = frame.assign(when=(frame.t + frame.subject % 2) % 4)
+    frame = frame.assign(half=frame.t // 2, when=(frame.t + frame.subject % 2) % 4)
     return frame.assign(x=frame.x + 6 * (frame.index % 40 == 0))
 
 
@@ -54,11 +54,17 @@ BUILDING = {
     "keep": [0.95],
     "refine": [False],
     "alpha": [0.1],
+    "residuals": ["conditional"],
+    "dep_data": ["half"],
+    "re_formula": ["~ x"],
+    "vc_formula": [{"half": "0 + C(half)"}],
+    "serial": [None],
 }
 FITTING = {
     "cov_type": ["robust", "naive", "bias_reduced", "fay_graubard", "morel_bokossa_neerchal"],
     "maxiter": [1],
     "dep_updates": [0, 1],
+    "reml": [False],
 }
 # These must leave the estimates alone, or act only on some data. Each has a test of its own.
 ELSEWHERE = {"data", "missing", "eval_env", "start_params", "seed", "n_boot", "n_jobs", "progress"}
@@ -74,13 +80,15 @@ BASES = {
     "trimmed_gee": [{"refine": False}, {}],
     "el_gee": [{}, {"refine": False}],
     "growth_curve": [{}],
+    "robust_mixedlm": [{}, {"refine": False}],
+    "conditional": [{"residuals": "conditional"}],
 }
 
 
 def options_of(name):
     return [
-        *inspect.signature(getattr(smf, name)).parameters,
-        *list(inspect.signature(rg.RobustGEE.fit).parameters)[1:],
+        *inspect.signature(getattr(smf, name, smf.robust_gee)).parameters,
+        *list(inspect.signature(type(model(name, study())).fit).parameters)[1:],
     ]
 
 
@@ -106,6 +114,8 @@ def test_each_option_changes_the_fit_or_is_refused(name, base, seed):
     for option in set(options_of(name)) - ELSEWHERE - set(base):
         if option == "keep" and not base:
             continue  # It chooses the start, as the test of masked outliers below shows.
+        if option == "residuals" and base.get("norm") == "least_squares":
+            continue  # With no weights, it makes no difference how a row is judged.
         for value in (BUILDING | FITTING)[option]:
             chosen = {option: value}
             try:

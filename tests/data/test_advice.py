@@ -7,7 +7,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from statsmodels.stats.mediation import Mediation
-from support import fit, model, study
+from support import GEE_LIKE, fit, model, study
 
 import robustgee as rg
 import robustgee.formula.api as smf
@@ -23,6 +23,7 @@ def classical(response, frame):
     return smf.robust_gee(f"{response} ~ x", "subject", frame, family="binomial", norm="least_squares").fit()
 
 
+@pytest.mark.parametrize("estimator", GEE_LIKE)
 def test_an_outcome_coded_one_and_two(estimator):
     frame = study(family="binomial")
     response = advised_response(estimator, frame.assign(y=frame.y + 1), family="binomial")

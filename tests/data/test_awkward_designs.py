@@ -94,6 +94,7 @@ def test_huge_clusters_need_no_matrix_of_their_size(name, structure):
 @pytest.mark.filterwarnings("ignore:So many responses are tied")
 @pytest.mark.parametrize("structure", [{}, {"cov_struct": "unstructured"}])
 def test_rating_scales(estimator, structure):
+    structure = {"re_formula": "~ t"} if structure and estimator == "robust_mixedlm" else structure
     frame = study(n_subjects=200, params=(3, 0, 0.2, 0, 0), outliers=0).assign(y=lambda d: d.y.round().clip(1, 5))
     results = fit(estimator, frame, "y ~ t * group", **structure)
     classical = sm.GEE.from_formula("y ~ t * group", "subject", frame).fit()

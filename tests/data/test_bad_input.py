@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
-from support import fit, model, study
+from support import GEE_LIKE, fit, model, study
 
 import robustgee as rg
 
@@ -60,6 +60,8 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_error_names_the_cause(estimator, case):
     data, options, message = CASES[case]
+    if estimator == "robust_mixedlm" and {"cov_struc", "cov_struct", "family", "exposure"} & set(options):
+        message = "robust_mixedlm has no option"
     with pytest.raises((ValueError, TypeError), match=message):
         fit(estimator, data(), **options)
 
@@ -100,7 +102,7 @@ UNSUPPORTED = [
     ("robust_gee", {"family": "poisson", "norm": "median"}, "needs the Gaussian family"),
     ("robust_gee", {"family": "poisson", "norm": rg.norms.Winsorized(3)}, "needs the Gaussian family"),
     ("robust_gee", {"family": "poisson", "scale_by": "visit"}, "scale_by needs the Gaussian"),
-    ("robust_gee", {"cov_struct": sm.cov_struct.Nested()}, "no robust version"),
+    ("robust_gee", {"cov_struct": sm.cov_struct.GlobalOddsRatio("ordinal")}, "no robust version"),
     ("robust_gee", {"leverage": "hbr"}, "Unknown leverage"),
     ("robust_gee", {"keep": 0.8}, "no option 'keep'"),
     ("rank_gee", {"family": "poisson"}, "robust_gee"),
@@ -128,6 +130,7 @@ def test_a_binary_response_points_to_robust_gee(name, family):
 
 
 @pytest.mark.parametrize(("subjects", "visits", "jitter"), [(12, 15, 0), (60, 4, 1e-3)])
+@pytest.mark.parametrize("estimator", GEE_LIKE)
 def test_a_full_matrix_needs_support(estimator, subjects, visits, jitter):
     frame = study(n_subjects=subjects, n_visits=visits, dropout=0).assign(t=lambda d: d.t + jitter * d.subject)
     with pytest.raises(ValueError, match=r"'ar1'.*bin the times"):
@@ -175,6 +178,6 @@ def test_numbers_stored_as_text_in_a_covariate_warn():
 
 
 def test_few_subjects_warn(estimator):
-    count = 8 if estimator in ("robust_gee", "rank_gee", "trimmed_gee") else 16
+    count = 16 if estimator in ("el_gee", "growth_curve") else 8
     with pytest.warns(rg.RobustGEEWarning, match=f"With {count} subjects"):
         fit(estimator, study(n_subjects=count, dropout=0, outliers=0), "y ~ t")

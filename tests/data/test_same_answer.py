@@ -9,10 +9,9 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from support import FORMULA, assert_same, fit, model, study
+from support import FORMULA, GEE_LIKE, assert_same, fit, function_of, model, study
 
 import robustgee as rg
-import robustgee.formula.api as smf
 
 pytestmark = pytest.mark.filterwarnings("ignore:The weights vary within subjects")
 
@@ -191,30 +190,34 @@ def test_quoted_names_and_the_callers_own(estimator):
         return values / 2
 
     formula = "Q('douleur été') ~ t * arm + I(factor * halve(Q('dose mg')))"
-    results = getattr(smf, estimator)(formula, "subject", frame, time="t").fit()
-    expected = getattr(smf, estimator)(FORMULA, "subject", data().drop(3), time="t").fit()
+    results = function_of(estimator)(formula, "subject", frame, time="t").fit()
+    expected = function_of(estimator)(FORMULA, "subject", data().drop(3), time="t").fit()
     assert_same(results, expected)
 
 
 def test_no_data_takes_names_from_the_scope(estimator):
     frame = data()
     y, t, group, x, subject = (frame[name].to_numpy() for name in ("y", "t", "group", "x", "subject"))  # noqa: RUF059
-    results = getattr(smf, estimator)(FORMULA, groups=subject, time=t).fit()
-    assert_same(results, getattr(smf, estimator)(FORMULA, "subject", frame, time="t").fit())
+    results = function_of(estimator)(FORMULA, groups=subject, time=t).fit()
+    assert_same(results, function_of(estimator)(FORMULA, "subject", frame, time="t").fit())
 
 
 def test_classes_take_arrays_or_frames(estimator):
     expected, frame = clean(estimator), data()
     cls, exog = type(expected.model), expected.model.exog
-    options = {} if estimator in ("el_gee", "growth_curve") else {"cov_struct": "ar1"}
+    own = {"el_gee": {}, "growth_curve": {}, "robust_mixedlm": {"serial": "ar1"}}
+    options = own.get(estimator, {"cov_struct": "ar1"}) | (
+        {"residuals": "conditional"} if estimator == "conditional" else {}
+    )
     assert issubclass(cls, sm.GEE)
-    plain = cls(frame.y.to_numpy(), exog, frame.subject.to_numpy(), frame.t.to_numpy(), **options).fit()
+    plain = cls(frame.y.to_numpy(), exog, frame.subject.to_numpy(), time=frame.t.to_numpy(), **options).fit()
     assert_same(plain, expected)
     assert isinstance(plain.params, np.ndarray)
-    assert_same(cls(frame.y, pd.DataFrame(exog)[::-1], frame.subject[::-1], frame.t, **options).fit(), expected)
+    assert_same(cls(frame.y, pd.DataFrame(exog)[::-1], frame.subject[::-1], time=frame.t, **options).fit(), expected)
 
 
 @pytest.mark.filterwarnings("ignore:The working structure has pulled")
+@pytest.mark.parametrize("estimator", GEE_LIKE)
 def test_shared_objects_and_refits_change_nothing(estimator):
     structure = sm.cov_struct.Exchangeable() if estimator == "rank_gee" else rg.cov_struct.Cholesky()
     options = {"cov_struct": structure} | ({"norm": rg.norms.Huber("auto")} if estimator == "robust_gee" else {})

@@ -170,6 +170,8 @@ OWN = {
         "intercept": ["median"],
     },
     "trimmed_gee": {"cov_struct": STRUCTURES, "keep": [0.9], "refine": [False]},
+    "conditional": {"cov_struct": STRUCTURES, "norm": ["tukey", "least_squares"], "scale_by": ["visit", "mean"]},
+    "robust_mixedlm": {"re_formula": ["~ t"], "vc_formula": [{"slope": "0 + x"}], "serial": [None], "refine": [False]},
     "el_gee": {"refine": [False]},
     "growth_curve": {"alpha": [0.05]},
 }

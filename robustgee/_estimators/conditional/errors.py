@@ -94,7 +94,7 @@ class Markov(Errors):
         return result
 
     def times(self, values: Array) -> Array:
-        return self._unsorted(lapack.dptsv(*self._precision, values[self._order])[2])
+        return self._unsorted(lapack.dptsv(*self._precision, values[self._order])[2]) if values.size else values
 
     def whiten(self, values: Array) -> Array:
         ordered = values[self._order].copy()
@@ -114,6 +114,8 @@ class Markov(Errors):
             return result
 
         def residuals(values: Array) -> Array:
+            if not values.size:  # LAPACK cannot take no columns, as a fit with no free coefficient has.
+                return values
             ordered = values[self._order]
             seen = trust[:, None] * ordered
             pull = passed_on(behind, seen) + passed_on(ahead, seen[::-1])[::-1]

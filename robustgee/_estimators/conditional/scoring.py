@@ -11,10 +11,11 @@ from scipy import optimize
 
 from robustgee._estimators.conditional.parameters import Parameters
 from robustgee._estimators.conditional.precision import Precision, Variance
+from robustgee._numerics.fixed_point import OutOfRange
 from robustgee._typing import Array
 
 # The relative step of a numerical derivative.
-_STEP = 1e-7
+_STEP = 1e-6
 # In one step the errors' variance keeps this share of itself, a correlation covers at most this share of its
 # way to 1, and a log spread moves at most this far.
 _LEAST_KEPT, _LONGEST_SERIAL, _LONGEST_SPREAD = 0.25, 0.6, 0.5
@@ -93,8 +94,14 @@ def bounded_step(
         if held
         else identity
     )
-    information = basis.T @ information @ basis
-    size = np.sqrt(information.diagonal()) + 1e-100
+    if not (np.isfinite(score).all() and np.isfinite(information).all()):
+        raise OutOfRange(
+            "The covariance cannot be estimated from these data. Use a simpler one, or marginal residuals."
+        )
+    # Residuals that are all zero, as heavy ties give, carry no average information.
+    units = np.where(np.arange(len(theta)) < count, theta[0] + np.abs(theta), 1)
+    information = basis.T @ (information + np.diag(1e-4 / units**2)) @ basis
+    size = np.sqrt(information.diagonal())
     values, vectors = np.linalg.eigh(information / size / size[:, None])
     # In these coordinates the free step is the score, and its length is in standard errors.
     root = basis @ (vectors / np.sqrt(np.maximum(values, 1e-8)) / size[:, None])

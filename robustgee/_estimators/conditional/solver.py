@@ -29,7 +29,7 @@ _WITHIN = 1e-4, 0.9
 # Under scale_by="mean" the means that set the spreads are the start's, and are then renewed so many times.
 _MEAN_ROUNDS = 3
 # Errors with under this share of the variance are rounding, or exact fits.
-_LEAST_SHARE = 1e-9
+_LEAST_SHARE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +125,7 @@ class ConditionalSolver(Solver[ConditionalState]):
             count = parameters.spread_design.shape[1]
             theta[len(theta) - count :] = np.linalg.lstsq(parameters.spread_design, np.log(relative), rcond=None)[0]
         iteration = self._iteration(panel, parameters, coef, theta, unit)
-        iteration.least_variance = max((limits.floor / unit) ** 2, _LEAST_SHARE)
+        iteration.least_variance = max((limits.floor / unit) ** 2, _LEAST_SHARE / 10)
         return iteration
 
     def _solve(self, panel: Panel, start: Array | None) -> Solution[ConditionalState]:
@@ -143,7 +143,7 @@ class ConditionalSolver(Solver[ConditionalState]):
                 converged = iteration.run(DEFAULT_NORM, maxiter)
             if repr(self.norm) != repr(DEFAULT_NORM):
                 converged = iteration.run(self.norm, maxiter, covariance=False) and converged
-        if iteration.theta[0] <= _LEAST_SHARE * 1.01:
+        if iteration.theta[0] <= _LEAST_SHARE:
             raise FitError(
                 "Most responses follow exactly from their subject's others, so there is no spread within subjects to "
                 "judge them by. Look for a response that is constant within subjects, or use residuals='marginal'."

@@ -30,7 +30,7 @@ def check_norm(norm: Norm, who: str) -> None:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConditionalSpecification(Specification[Any]):
-    function = "robust_gee"
+    function = "robust_gee with residuals='conditional'"
     title = "Robust GEE"
     maxiter = 500
 
@@ -54,9 +54,9 @@ class ConditionalSpecification(Specification[Any]):
         )
 
     def check(self, dataset: Dataset, law: Law) -> None:
+        self._refuse_binary(dataset, law)
         if not law.constant_spread:
             raise ValueError("residuals='conditional' needs the plain Gaussian family. Use residuals='marginal'.")
-        self._refuse_binary(dataset, law)
 
     def solver(self, law: Law, options: FitOptions) -> Solver[Any]:
         if not self.norm.downweights:  # With no weights, the two kinds of residual give one equation.

@@ -77,7 +77,7 @@ class Relaxed:
     def move(self, targets: Array) -> float:
         """Returns the sum of the squared moves."""
         gaps = targets - self.values
-        moving = np.flatnonzero(gaps)
+        moving = np.flatnonzero(np.abs(gaps) > 1e-10)  # The sign of a rounding error must not count as a swing.
         gaps, gain = gaps[moving], self._gain[moving]
         gain = np.where(gaps * self._last[moving] < 0, gain / 2, np.minimum(gain * 1.2, 1))
         self._gain[moving], self._last[moving] = gain, gaps
