@@ -24,13 +24,19 @@ FITS = {
     "Huber, AR(1)": (smf.robust_gee, {"cov_struct": "ar1"}),
     "Wilcoxon, AR(1)": (smf.rank_gee, {"cov_struct": "ar1"}),
     "Trimmed, exchangeable": (smf.trimmed_gee, {"cov_struct": "exchangeable"}),
+    "Conditional, exchangeable": (smf.robust_gee, {"cov_struct": "exchangeable", "residuals": "conditional"}),
+    "Mixed model, random slope": (smf.robust_mixedlm, {"re_formula": "~ t"}),
     "Empirical likelihood": (smf.el_gee, {}),
     "Growth curve": (smf.growth_curve, {}),
 }
-GEEPACK = f"""
-suppressMessages(library(geepack))
+PEERS = {
+    "geepack, exchangeable": ("geepack", f'geeglm({FORMULA}, id = subject, data = d, corstr = "exchangeable")'),
+    "lme4, random slope": ("lme4", f"lmer({FORMULA} + (t | subject), data = d)"),
+}
+TIMER = """
+suppressMessages(library({}))
 d <- read.csv(commandArgs(TRUE)[1])
-once <- function() system.time(summary(geeglm({FORMULA}, id = subject, data = d, corstr = "exchangeable")))[["elapsed"]]
+once <- function() system.time(summary({}))[["elapsed"]]
 cat(min(replicate(if (nrow(d) > 2e5) 1 else 3, once())))
 """
 
@@ -61,19 +67,19 @@ def best(function, budget=1.5):
 
 def ours(name, data, **options):
     function, chosen = FITS[name]
-    return function(FORMULA, "subject", data, time="t", **chosen, **options).fit().pvalues
+    return function(FORMULA, groups="subject", data=data, time="t", **chosen, **options).fit().pvalues
 
 
 def classical(data, **options):
     return smf.gee(FORMULA, "subject", data, cov_struct=sm.cov_struct.Exchangeable(), **options).fit().pvalues
 
 
-def geepack(data):
+def in_r(package, call, data):
     if not shutil.which("Rscript"):
         return np.nan
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(Path(folder) / "data.csv", index=False)
-        (Path(folder) / "time.R").write_text(GEEPACK)
+        (Path(folder) / "time.R").write_text(TIMER.format(package, call))
         run = subprocess.run(["Rscript", "time.R", "data.csv"], cwd=folder, capture_output=True, text=True, check=False)
     return float(run.stdout) if run.returncode == 0 else np.nan
 
@@ -92,7 +98,7 @@ def sizes(bench):
         data = study(count)
         seconds[count] = {name: best(lambda name=name, data=data: ours(name, data)) for name in FITS}
         seconds[count]["statsmodels GEE, exchangeable"] = best(lambda data=data: classical(data))
-        seconds[count]["geepack, exchangeable"] = geepack(data)
+        seconds[count] |= {name: in_r(*peer, data) for name, peer in PEERS.items()}
         seconds[count]["statsmodels OLS"] = best(lambda data=data: smf.ols(FORMULA, data).fit().pvalues)
     table = pd.DataFrame(seconds)
     compared = counts[-1] if bench.quick else 100_000
@@ -111,7 +117,7 @@ def layouts(bench):
     counts, rows = (1000, 10_000) if bench.quick else (10_000, 100_000, 1_000_000), []
     for layout in ("irregular times", "20 huge clusters"):
         frames = {count: study(count, layout) for count in counts}
-        for name in tqdm(list(FITS)[:4], layout, leave=False, disable=None):
+        for name in tqdm(list(FITS)[:6], layout, leave=False, disable=None):
             found = {
                 f"{count:,} rows": best(lambda name=name, data=data: ours(name, data), 1)
                 for count, data in frames.items()

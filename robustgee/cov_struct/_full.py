@@ -147,7 +147,9 @@ class Cholesky(_FullMatrix):
             filled, hidden = grid_of(layout).patterns.em_step(covariance, table)
             return ((filled.T @ filled + hidden) / len(table) - covariance).ravel(), np.ones(size * size)
 
-        covariance = fixed_point(update, np.eye(size).ravel(), 200, 1e-11).value.reshape(size, size)
+        # A fit that re-estimates its last estimate starts from there.
+        start = self.dep_params if np.shape(self.dep_params) == (size, size) else np.eye(size)
+        covariance = fixed_point(update, np.ravel(start) * 1.0, 200, 1e-11).value.reshape(size, size)
         covariance = (covariance + covariance.T) / (2 * covariance.diagonal().mean())
         return self.with_values(dep_params=LIMIT * covariance + (1 - LIMIT) * np.eye(size))
 

@@ -81,14 +81,18 @@ class Iteration:
         added = self.precision.variances * (1 / np.maximum(rows, NO_WEIGHT) - 1)
         self.precision = Precision(self.parameters.variance(self.theta), added, subjects)
 
+    def _tame(self, norm: Norm) -> Array:
+        """The residuals, with zero for any absurd one."""
+        is_tame = not norm.downweights or np.abs(self.residuals).max() <= _ABSURD
+        return self.residuals if is_tame else np.where(np.abs(self.residuals) > _ABSURD, 0, self.residuals)
+
     def judge(self, norm: Norm) -> tuple[Array, Judged, Standardized]:
         """The residuals, what the other rows leave of them, and that in standard deviations."""
-        residuals = self.residuals
-        absurd = np.abs(residuals) > _ABSURD if norm.downweights else np.zeros(1, dtype=bool)
-        residuals = np.where(absurd, 0, residuals) if absurd.any() else residuals
+        residuals = self._tame(norm)
         judged = self.precision.judge(residuals[:, None])
         z = Standardized.of(self.precision, judged, self.working)
-        if absurd.any():
+        if residuals is not self.residuals:
+            absurd = residuals != self.residuals
             z.rows[absurd] = np.copysign(1e100, self.residuals[absurd])
         return residuals, judged, z
 
@@ -114,7 +118,7 @@ class Iteration:
         drift = np.inf
         for number in range(maxiter):
             self.n_iter += 1
-            residuals, judged, z = self.judge(norm)
+            _, judged, z = self.judge(norm)
             moved = rows.move(np.clip(norm.weights(z.rows), 0, 1)) + subjects.move(
                 np.clip(norm.weights(z.subjects), 0, 1)
             )
@@ -126,7 +130,7 @@ class Iteration:
                     curvature, drift = self._curvature(judged, covariance), 0.0
                 moved += self._step_coefficients(judged, curvature)
                 if covariance:
-                    moved += self._step_covariance(norm, residuals, judged, curvature, number < _EARLY_ROUNDS)
+                    moved += self._step_covariance(norm, judged, curvature, number < _EARLY_ROUNDS)
                 drift += np.sqrt(moved / self.panel.n_rows)
             self.weigh(rows.values, subjects.values)
             if number >= _EARLY_ROUNDS * covariance and moved < tolerance:
@@ -148,8 +152,7 @@ class Iteration:
         derivatives, restriction = Derivatives(self.parameters, self.theta, precision), np.zeros(len(self.theta))
         if self.reml:
             restriction = derivatives.squares(pulled @ root)
-        directions = np.column_stack(derivatives.times(precision.diagonal[:, None] * judged.residuals))
-        return Curvature(root, directions.T @ precision.times(directions) / 2, restriction)
+        return Curvature(root, derivatives.information(precision.diagonal[:, None] * judged.residuals), restriction)
 
     def _step_coefficients(self, judged: Judged, curvature: Curvature) -> float:
         scores = (
@@ -170,15 +173,22 @@ class Iteration:
         weighted = precision.variances * precision.diagonal * judged.residuals[:, 0]
         return (residuals + shortfall(1) * weighted)[:, None] + shortfall(effects.shape[1]) * levels
 
-    def _step_covariance(
-        self, norm: Norm, residuals: Array, judged: Judged, curvature: Curvature, early: bool
-    ) -> float:
-        precision, parameters = self.precision, self.parameters
-        scores = (
-            precision.times(self._consistent(residuals, judged))
-            if norm.downweights
-            else precision.times(residuals[:, None])
-        )
+    def _scores(self, norm: Norm, residuals: Array, judged: Judged) -> Array:
+        return self.precision.times(self._consistent(residuals, judged) if norm.downweights else residuals[:, None])
+
+    def _step_structure(self, errors: Dense, scores: Array, curvature: Curvature) -> float:
+        precision = self.precision
+        structure, moved = reestimated(precision, errors, scores, precision.times(self.design) @ curvature.root)
+        self.parameters = self.parameters.with_dense(structure)
+        self.precision = Precision(self.parameters.variance(self.theta), precision.added, precision.subject_weights)
+        return moved
+
+    def _step_covariance(self, norm: Norm, judged: Judged, curvature: Curvature, early: bool) -> float:
+        """It follows the step in the coefficients. Taken together, the two can swing when the mean is wrong."""
+        residuals, errors, moved = self._tame(norm), self.precision.variance.errors, 0.0
+        if isinstance(errors, Dense) and not self.held:
+            moved = self._step_structure(errors, self._scores(norm, residuals, judged), curvature)
+        precision, parameters, scores = self.precision, self.parameters, self._scores(norm, residuals, judged)
         derivatives = Derivatives(parameters, self.theta, precision)
         score = (derivatives.squares(scores) + curvature.restriction - derivatives.traces()) / 2
         step = bounded_step(parameters, self.theta, score, curvature.information, _EARLY_KEPT * early, self.held)
@@ -189,9 +199,4 @@ class Iteration:
             self._gain / 2 if step @ curvature.information @ self._last < -size / 2 else min(self._gain * 1.3, 1)
         )
         self.theta, self._last = self.theta + self._gain * step, step
-        if isinstance(precision.variance.errors, Dense) and not self.held:
-            structure, moved = reestimated(
-                precision, precision.variance.errors, scores, precision.times(self.design) @ curvature.root
-            )
-            self.parameters, size = parameters.with_dense(structure), size + moved
-        return size
+        return size + moved

@@ -66,6 +66,14 @@ class Derivatives:
             found.append(list(term.gradient(np.tensordot(totals, totals, ((0, 2), (0, 2))))))
         return np.concatenate([*found, [np.vdot(values, each) for each in self._nonlinear_times(values)]])
 
+    def information(self, scores: Array) -> Array:
+        """The average information. It has a floor, since residuals that are all zero, as ties give, carry none."""
+        directions = np.column_stack(self.times(scores))
+        units = np.where(
+            np.arange(len(self.theta)) < self.parameters.n_variances, self.theta[0] + np.abs(self.theta), 1
+        )
+        return directions.T @ self.precision.times(directions) / 2 + np.diag(1e-4 / units**2)
+
     def traces(self) -> Array:
         """The trace of the precision times each derivative, which is the derivative of the log determinant."""
         parameters, precision, top = self.parameters, self.precision, self.parameters.spans[-1]
@@ -98,9 +106,7 @@ def bounded_step(
         raise OutOfRange(
             "The covariance cannot be estimated from these data. Use a simpler one, or marginal residuals."
         )
-    # Residuals that are all zero, as heavy ties give, carry no average information.
-    units = np.where(np.arange(len(theta)) < count, theta[0] + np.abs(theta), 1)
-    information = basis.T @ (information + np.diag(1e-4 / units**2)) @ basis
+    information = basis.T @ information @ basis
     size = np.sqrt(information.diagonal())
     values, vectors = np.linalg.eigh(information / size / size[:, None])
     # In these coordinates the free step is the score, and its length is in standard errors.
