@@ -91,8 +91,8 @@ def test_values_that_only_their_subject_gives_away(structure):
     oracle = fit("robust_gee", clean[~wrong], cov_struct="cholesky", norm="least_squares")
     assert (abs(results.params - oracle.params) < 0.8 * oracle.bse).all()
     assert_allclose(results.bse, oracle.bse, rtol=0.2)
-    # Two of five rows that are wrong alike can pass for the subject's level, a limit that the manual states.
-    told = wrong & (pd.Series(wrong).groupby(clean.subject).transform("sum") == 1)
+    # The good rows must clearly outnumber the wrong ones, or the subject cannot say which are which.
+    told = wrong & (pd.Series(~wrong).groupby(clean.subject).transform("mean") >= 0.75)
     assert results.robust_weights[told].mean() < 0.02 < 0.97 < results.robust_weights[~wrong].mean()
 
 
