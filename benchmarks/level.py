@@ -147,54 +147,6 @@ def options(bench):
     bench.table("level_options", rows)
 
 
-FAMILIES = {
-    "Gaussian": ("gaussian", 1.0, None),
-    "Poisson, means near 4": ("poisson", 1.0, None),
-    "Poisson, means near 0.5": ("poisson", -1.0, None),
-    "Gamma, dispersion 0.5": ("gamma", 1.0, 0.5),
-    "Binary, means near 0.2": ("binomial", -2.0, None),
-    "Negative binomial, alpha 0.5": ("negative_binomial", 0.0, 0.5),
-    "Inverse Gaussian, dispersion 0.1": ("inverse_gaussian", 0.0, 0.1),
-}
-
-
-def _one_family(seed, name):
-    family, intercept, dispersion = FAMILIES[name]
-    truth = np.array([intercept, *TRUTH[1:]])
-    data = design(rg.datasets.simulate(200, 5, family=family, params=truth, dispersion=dispersion, seed=seed))
-    logged = {"gamma": sm.families.Gamma, "inverse_gaussian": sm.families.InverseGaussian}
-    given = logged[family](sm.families.links.Log()) if family in logged else family
-    found = {}
-    for estimator in ["Huber", *["Trimmed"] * (family in ("gaussian", "poisson", "gamma"))]:
-        fit = attempt(
-            lambda estimator=estimator: WORKING[estimator](*data, family=given, cov_struct="exchangeable").fit()
-        )
-        for term, missed in enumerate(misses(fit, truth)):
-            found[estimator, "missed", term] = missed
-            found[estimator, "error", term] = np.nan if fit is None else fit.params[term] - truth[term]
-    return found
-
-
-def families(bench):
-    rows = []
-    for name in FAMILIES:
-        runs = bench.repeat(_one_family, 2000, name, name=name)
-        for estimator in dict.fromkeys(column[0] for column in runs):
-            errors, missed = (runs[[(estimator, kind, term) for term in range(5)]] for kind in ("error", "missed"))
-            covered = 100 * (1 - missed.mean())
-            bias = (errors.mean() / errors.std()).abs().max()
-            rows.append(
-                {
-                    "Family": name,
-                    "Estimator": estimator,
-                    "Largest bias, SD": f"{bias:.2f}",
-                    "Coverage, %": f"{covered.min():.1f} to {covered.max():.1f}",
-                    "Failed": missed.iloc[:, 0].isna().sum(),
-                }
-            )
-    bench.table("level_families", rows)
-
-
 def _one_check(seed, structure):
     data = rg.datasets.simulate(80, 6, cov_struct=structure, outliers=0.05, seed=seed)
     plain, fitted = (
@@ -221,26 +173,5 @@ def checks(bench):
     bench.table("level_checks", rows)
 
 
-def _one_rating(seed, subjects, effect):
-    data = rg.datasets.simulate(subjects, 4, params=(3, 0, 0, 0, effect), cov_struct="independence", seed=seed)
-    data["y"] = np.clip(np.round(data.y), 1, 5)
-    fit = smf.rank_gee("y ~ x", "subject", data).fit(cov_type="naive")
-    residuals = fit.resid.to_numpy()
-    differences = np.abs(residuals - residuals[:, None])[np.triu_indices(len(data), 1)]
-    width = np.quantile(differences, 0.8) / np.sqrt(len(data))
-    unwidened = fit.bse["x"] / fit.tau * 2 * width / (np.sqrt(12) * np.mean(differences <= width))
-    error = abs(fit.params["x"] - effect)
-    return {"Rfit's window": error < 1.96 * unwidened, "Widened window": error < 1.96 * fit.bse["x"]}
-
-
-def ties(bench):
-    """Coverage of the latent slope by model-based rank intervals, on a five-point scale."""
-    rows = []
-    for subjects, effect in ((25, 0.05), (25, 0.5), (100, 0.05), (100, 0.1), (100, 0.5)):
-        runs = bench.repeat(_one_rating, 500, f"ties {subjects} {effect}", subjects=subjects, effect=effect)
-        rows.append({"Rows": 4 * subjects, "Slope": str(effect)} | (100 * runs.mean()).to_dict())
-    bench.table("level_ties", rows)
-
-
 if __name__ == "__main__":
-    main(__doc__, [level, cautions, options, families, checks, ties])
+    main(__doc__, [level, cautions, options, checks])

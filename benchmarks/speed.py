@@ -7,6 +7,7 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,13 @@ FITS = {
     "Mixed model, random slope": (smf.robust_mixedlm, {"re_formula": "~ t"}),
     "Empirical likelihood": (smf.el_gee, {}),
     "Growth curve": (smf.growth_curve, {}),
+}
+FAMILIES = {
+    "poisson": sm.families.Poisson(),
+    "binomial": sm.families.Binomial(),
+    "tweedie": sm.families.Tweedie(var_power=1.5),
+    "fractional": sm.families.Binomial(),
+    "beta_binomial": sm.families.Binomial(),
 }
 PEERS = {
     "geepack, exchangeable": ("geepack", f'geeglm({FORMULA}, id = subject, data = d, corstr = "exchangeable")'),
@@ -140,16 +148,11 @@ def tasks(bench):
             }
         )
 
-    for family in (sm.families.Poisson(), sm.families.Binomial()):
-        name = type(family).__name__
-        data = study(count, family=name.lower())
-        own = best(lambda data=data, family=family: ours("Huber, exchangeable", data, family=family))
-        add(
-            f"{name} Huber, {count:,} rows",
-            own,
-            "statsmodels GEE",
-            best(lambda data=data, family=family: classical(data, family=family)),
-        )
+    for name, theirs in FAMILIES.items():
+        data, trials = study(count, family=name), {"weights": np.full(count, 10)} if name == "beta_binomial" else {}
+        own = best(partial(ours, "Huber, exchangeable", data, family=name, **trials))
+        title = f"{name.replace('_', '-').capitalize()} Huber, {count:,} rows"
+        add(title, own, "statsmodels GEE", best(partial(classical, data, family=theirs)))
     data = study(count)
     fit = smf.robust_gee(FORMULA, "subject", data, cov_struct="exchangeable").fit
     results = fit()

@@ -33,7 +33,7 @@ _INSTEAD = {
     "method": "Leave it out: there is one optimiser, and it handles variances on their boundary.",
     "use_sparse": "Leave it out: no matrix of the random effects is ever formed.",
     **dict.fromkeys(
-        ("family", "cov_struct", "exposure", "norm", "scale_by", "leverage", "mean", "residuals"),
+        ("family", "link", "cov_struct", "exposure", "norm", "scale_by", "leverage", "mean", "residuals"),
         "It is an option of robust_gee.",
     ),
     **dict.fromkeys(("re_formula", "vc_formula", "serial", "reml"), "It belongs to robust_mixedlm."),

@@ -53,6 +53,9 @@ def test_imports_run_one_way():
         ("gamma", lambda m: m**2 / 4),
         ("negative_binomial", lambda m: m + m**2 / 4),
         ("inverse_gaussian", lambda m: m**3 / 4),
+        ("tweedie", lambda m: m**1.5),
+        ("fractional", lambda m: m * (1 - m) / 4),
+        ("beta_binomial", lambda m: m * (1 - m) * (1 + 9 / 4) / 10),
     ],
 )
 def test_simulated_moments(family, variance):

@@ -9,11 +9,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from statsmodels.genmod.families import Gaussian
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from robustgee._analysis.study import StudyFit
 from robustgee._estimators.spread import OUTSIZED
-from robustgee._inference import symptoms
+from robustgee._families.laws import Misfit
+from robustgee._inference import adequacy, symptoms
 from robustgee._inference.symptoms import REJECTED
 from robustgee._messages import listing, number
 from robustgee.exceptions import FitError, RobustGEEWarning
@@ -53,8 +55,8 @@ def _convergence(fit: StudyFit) -> Cautions:
     if solution.converged:
         return
     seen = f"The fit did not converge in {solution.n_iter} iterations, so do not report it."
-    at_edge = law.discrete and law.room(solution.mean).min() < _EDGE
-    if law.discrete and law.presses_on_edge(solution.mean):
+    at_edge = law.has_edge and law.room(solution.mean).min() < _EDGE
+    if law.has_edge and law.presses_on_edge(solution.mean):
         yield Caution(seen, law.range_remedy, ConvergenceWarning)
     elif _converges_under_independence(fit):
         remedy = "It does without the working correlation: use robust_gee with cov_struct='independence'"
@@ -166,6 +168,47 @@ def _one_outcome(fit: StudyFit) -> Cautions:
             )
 
 
+def _binary_as_gaussian(fit: StudyFit) -> Cautions:
+    study = fit.study
+    if study.specification.corrects_bias and isinstance(study.law.family, Gaussian) and study.dataset.is_binary:
+        response = (
+            ""
+            if study.dataset.is_zero_or_one
+            else f"Write 'I({study.dataset.endog_name} == {fit.panel.endog.max():g}) ~ ...'. "
+        )
+        yield Caution(
+            "The response has two values, and the Gaussian family judges its rows by one spread.",
+            f"{response}Use family='binomial': with link='identity' for risk differences, or as it is for odds "
+            "ratios. For risk ratios use family='poisson'.",
+        )
+
+
+_SEEN: dict[Misfit, str] = {
+    "wider": "they are overdispersed, with at least {observed:.1f} times its variance even without outliers",
+    "narrower": "they are underdispersed, with about {observed:.2f} times its variance",
+    "more zeros": "they have too many zeros, {observed:.0f} where it expects {expected:.0f}",
+    "fewer zeros": "they have too few zeros, {observed:.0f} where it expects {expected:.0f}",
+    "more skewed": "their bulk is more skewed",
+    "less skewed": "their bulk is less skewed",
+    "steeper": "their spread grows faster with the mean",
+    "flatter": "their spread grows more slowly with the mean",
+}
+
+
+def _wrong_family(fit: StudyFit) -> Cautions:
+    law = fit.study.law
+    if not fit.study.specification.corrects_bias or (remedies := law.remedies(fit.panel)) is None:
+        return
+    if found := adequacy.misfits(fit):
+        seen = ", and ".join(_SEEN[each.misfit].format(**each._asdict()) for each in found)
+        other = f"{remedies[found[0].misfit]}; or " if found[0].misfit in remedies else ""
+        yield Caution(
+            f"The responses do not follow the {law.name} family: {seen}. The bias correction assumes the family, so "
+            "the estimates may be biased.",
+            f"Use {other}norm='least_squares', which needs only the mean.",
+        )
+
+
 def _uneven_spread(fit: StudyFit) -> Cautions:
     residuals = fit.study.specification.pooled_residuals(fit.panel, fit.solution)
     if residuals is None or not fit.study.law.constant_spread:
@@ -223,10 +266,12 @@ _ALWAYS: tuple[Check, ...] = (
     _empty_cells,
     _weights_within_subjects,
     _flat_visits,
+    _binary_as_gaussian,
 )
 _IF_CONVERGED: tuple[Check, ...] = (
     _minority,
     _one_outcome,
+    _wrong_family,
     _uneven_spread,
     _missed_within_subjects,
     _small_wide_group,

@@ -48,7 +48,7 @@ def _header(fit: StudyFit) -> tuple[Header, Header]:
             dataset.endog_name + ("" if dataset.modelled_level is None else f" = {dataset.modelled_level}"),
         ),
         *fit.study.specification.header(solution),
-        ("Family:", type(family).__name__),
+        ("Family:", fit.study.law.name),
         ("Link:", type(family.link).__name__),
         ("Dependence structure:", type(solution.structure).__name__),
     ]

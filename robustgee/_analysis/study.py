@@ -45,7 +45,7 @@ class Study:
     def of(cls, specification: Specification, dataset: Dataset, missing: str) -> Self:
         """Check that the two suit each other, and sort the rows."""
         order = sorting.sort_order(dataset)
-        law, structure = specification.family.law(dataset.endog[order]), specification.structure
+        law, structure = specification.law(dataset, order), specification.structure
         study = cls(specification, dataset, missing, law, order, None)
         if not len(dataset.endog):
             return study
@@ -92,7 +92,7 @@ class Study:
     @property
     def flat_visits(self) -> str | None:
         """A sentence that names the visits at which a continuous response does not vary, if there are any."""
-        if self.panel is None or self.law.discrete or not len(self.panel.flat_visits):
+        if self.panel is None or self.law.has_edge or not len(self.panel.flat_visits):
             return None
         labels = self.dataset.visit_labels
         named = ", ".join(map(str, labels[self.panel.flat_visits]))
@@ -121,7 +121,7 @@ class Study:
             if self.flat_visits is None:
                 raise
             raise FitError(f"{self.flat_visits} Leave those rows out with subset=. {error}") from None
-        return StudyFit(solver, panel, solution, self, tuple(described), anchored=start is not None)
+        return StudyFit(solver.settled(solution), panel, solution, self, tuple(described), anchored=start is not None)
 
     def _start(self, start_params: Values | Mapping[str, float]) -> Array:
         names = self.names

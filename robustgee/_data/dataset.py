@@ -68,6 +68,11 @@ class Dataset:
         endog = self.endog
         return self.trials is not None or bool(((endog == endog.min()) | (endog == endog.max())).all())
 
+    @property
+    def is_zero_or_one(self) -> bool:
+        endog = self.endog
+        return self.trials is None and len(endog) > 0 and endog.min() == 0 and endog.max() == 1 and self.is_binary
+
     def without_column(self, column: int, combination: Array) -> "Dataset":
         """Without a column of the formula's design, which is this combination of the others."""
         assert self.design is not None

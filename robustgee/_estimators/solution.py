@@ -184,6 +184,10 @@ class Solver(ABC, Generic[S]):
         """The same estimator with a free working matrix."""
         return self
 
+    def settled(self, solution: Solution[S]) -> "Solver[S]":
+        """The solver for refits, which must not choose anew between methods."""
+        return self
+
     def naive_df(self, panel: Panel) -> float:
         """The degrees of freedom of model-based inference."""
         return np.inf

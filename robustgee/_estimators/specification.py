@@ -11,6 +11,7 @@ from robustgee._estimators.m.solver import MSolver
 from robustgee._estimators.solution import S, Solution, Solver
 from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
+from robustgee._families.successes import Bernoulli
 from robustgee._typing import Array
 from robustgee.cov_struct import Unstructured, WorkingStructure
 from robustgee.norms import LeastSquares
@@ -54,6 +55,15 @@ class Specification(ABC, Generic[S]):
         """Whether the fit leans on the family's whole distribution."""
         return True
 
+    def law(self, dataset: Dataset, order: Array) -> Law:
+        law = self.family.law(dataset, order)
+        if self.corrects_bias and not law.takes_trials and self._fits_risks_under(law) and dataset.is_zero_or_one:
+            return Bernoulli.under(law, dataset.endog[order])
+        return law
+
+    def _fits_risks_under(self, law: Law) -> bool:
+        return law.has_edge
+
     @abstractmethod
     def check(self, dataset: Dataset, law: Law) -> None:
         """Raise if the estimator cannot take this family or response."""
@@ -79,7 +89,7 @@ class Specification(ABC, Generic[S]):
 
     def notes(self, law: Law, solution: Solution[S]) -> list[str]:
         """The estimator's own lines at the foot of the summary."""
-        return law.notes(solution.family)
+        return law.notes(solution.family, solution.scale)
 
     def cautions(self, panel: Panel, solution: Solution[S]) -> list[str]:
         """The estimator's own warnings."""

@@ -3,14 +3,17 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, Protocol, Self, TypeAlias
 
 import numpy as np
 from statsmodels.genmod import families
 
 from robustgee._data.dataset import Dataset
-from robustgee._families import continuous, discrete
+from robustgee._families import beta, continuous, counts, successes
 from robustgee._families.laws import Law
+from robustgee._families.links import LinkLike, resolve_link
+from robustgee._families.tweedie import Tweedie
 from robustgee._messages import choose, listing
 from robustgee._typing import Array
 
@@ -21,53 +24,90 @@ class StatsmodelsFamily(Protocol):
     def starting_mu(self, y: Array) -> Array: ...
 
 
-FamilyName: TypeAlias = Literal["gaussian", "poisson", "binomial", "gamma", "inverse_gaussian", "negative_binomial"]
+FamilyName: TypeAlias = Literal[
+    "gaussian",
+    "poisson",
+    "binomial",
+    "gamma",
+    "inverse_gaussian",
+    "negative_binomial",
+    "tweedie",
+    "fractional",
+    "beta_binomial",
+]
 FamilyLike: TypeAlias = FamilyName | StatsmodelsFamily
 
-NAMES: dict[str, Callable[[], families.Family]] = {
+# Each takes a link, or None for the family's own.
+NAMES: dict[str, Callable[..., families.Family]] = {
     "gaussian": families.Gaussian,
     "poisson": families.Poisson,
     "binomial": families.Binomial,
     "gamma": families.Gamma,
     "inverse_gaussian": families.InverseGaussian,
-    "negative_binomial": lambda: families.NegativeBinomial(alpha=1.0),
+    "negative_binomial": partial(families.NegativeBinomial, alpha=1.0),
+    "tweedie": partial(families.Tweedie, var_power=1.5),
+    "fractional": families.Binomial,
+    "beta_binomial": families.Binomial,
 }
-
+_ESTIMATING = ("negative_binomial", "tweedie", "fractional", "beta_binomial")
 _LAWS: dict[type, type[Law]] = {
     families.Gaussian: continuous.Gaussian,
     families.Gamma: continuous.Gamma,
     families.InverseGaussian: continuous.InverseGaussian,
-    families.Poisson: discrete.Poisson,
-    families.Binomial: discrete.Binomial,
-    families.NegativeBinomial: discrete.NegativeBinomial,
+    families.Poisson: counts.Poisson,
+    families.Binomial: successes.Binomial,
+    families.NegativeBinomial: counts.NegativeBinomial,
+    families.Tweedie: Tweedie,
 }
 
 
 @dataclass(frozen=True)
 class FamilyChoice:
-    """A private copy of a statsmodels family, and whether its own parameter is left to the data."""
+    """A private copy of a statsmodels family, and whether a parameter that it fixes is left to the data.
+
+    For the binomial that is the dispersion: of a fraction, or of successes if it ``has_trials``.
+    """
 
     family: families.Family
     estimates_parameter: bool = False
+    has_trials: bool = False
 
     @classmethod
-    def of(cls, family: FamilyLike | None) -> Self:
+    def of(cls, family: FamilyLike | None, link: LinkLike | None = None) -> Self:
         if family is None or isinstance(family, str):
             name = choose("family", family or "gaussian", NAMES)
-            return cls(NAMES[name](), name == "negative_binomial")
+            if link is None:
+                return cls(NAMES[name](), name in _ESTIMATING, name == "beta_binomial")
+            chosen = NAMES[name](copy.deepcopy(resolve_link("link", link)), check_link=False)
+            return cls(chosen, name in _ESTIMATING, name == "beta_binomial")
         if isinstance(family, type):
             raise TypeError(f"family must be an instance: write {family.__name__}() with the brackets.")
         if type(family) not in _LAWS:
-            raise ValueError(f"The family {type(family).__name__} is not supported. Choose from {listing(NAMES)}.")
+            raise ValueError(f"The family {type(family).__name__} is not supported. Choose from {listing(NAMES, 10)}.")
+        if link is not None:
+            raise ValueError("A statsmodels family has its link already. Leave link out, or give the family by name.")
         return cls(copy.deepcopy(family))
 
-    def law(self, endog: Array) -> Law:
-        if self.estimates_parameter:
-            return discrete.NegativeBinomial(
-                self.family, True, max(float(np.median(endog)), 1.0) if len(endog) else 1.0
-            )
-        law = _LAWS[type(self.family)](self.family)
-        return continuous.Heteroscedastic(self.family) if law.constant_spread and law.has_own_variance else law
+    def law(self, dataset: Dataset, order: Array) -> Law:
+        """The typical sizes only condition the iteration. ``order`` repeats the rows that have a frequency."""
+        family, kind = self.family, _LAWS[type(self.family)]
+        if kind is Tweedie:
+            endog = dataset.endog[order]
+            typical = _median(endog[endog > 0]) * np.mean(endog > 0) if (endog > 0).any() else 1.0
+            return Tweedie(family, float(family.var_power), self.estimates_parameter, float(typical))
+        if not self.estimates_parameter:
+            law = kind(family)
+            return continuous.Heteroscedastic(family) if law.constant_spread and law.has_own_variance else law
+        if kind is counts.NegativeBinomial:
+            return counts.NegativeBinomial(family, True, max(_median(dataset.endog[order]), 1.0))
+        if not self.has_trials:
+            return beta.Fractional(family)
+        trials = dataset.weights if dataset.trials is None else dataset.trials
+        return beta.BetaBinomial(family, 2.0 if trials is None else max(_median(np.rint(trials[order])), 2.0))
+
+
+def _median(values: Array) -> float:
+    return float(np.median(values)) if len(values) else 1.0
 
 
 def check_response(dataset: Dataset, law: Law, corrected: bool) -> Dataset:
@@ -75,10 +115,15 @@ def check_response(dataset: Dataset, law: Law, corrected: bool) -> Dataset:
     if dataset.exposure is not None and not isinstance(law.family.link, families.links.Log):
         raise ValueError("exposure needs the log link. With another link, use offset.")
     if dataset.trials is not None and not law.takes_trials:
-        raise ValueError("A response of successes and failures needs family='binomial'.")
+        raise ValueError("A response of successes and failures needs family='binomial' or 'beta_binomial'.")
     if corrected and law.has_own_variance and not law.median_scale:
         raise ValueError(
             f"The bias correction needs the {law.name} family's own variance, and this one's was replaced. Use "
             "robust_gee with norm='least_squares', or a family that has the variance you want."
         )
-    return law.checked(dataset, corrected)
+    dataset = law.checked(dataset, corrected)
+    if isinstance(law.family.link, families.links.Logit) and dataset.endog.mean() >= 1:
+        raise ValueError(
+            f"The {type(law.family.link).__name__} link keeps the mean below 1. Use another, such as 'log'."
+        )
+    return dataset

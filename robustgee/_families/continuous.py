@@ -1,13 +1,18 @@
 """The families of continuous responses."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import special
 
+from robustgee._data.columns import require
 from robustgee._data.dataset import Dataset
-from robustgee._families.laws import Function, Law
+from robustgee._data.panel import Panel
+from robustgee._families.laws import ANOTHER_FAMILY, Function, Law, Misfit, response_column
 from robustgee._typing import Array
+
+_LOGGED = "family='gaussian' on the log of the response"
 
 
 class Gaussian(Law):
@@ -20,6 +25,9 @@ class Gaussian(Law):
 
     def _spread(self, mean: Array, dispersion: float, trials: Array | None) -> float:
         return math.sqrt(dispersion)
+
+    def room(self, mean: Array) -> Array:
+        return np.full_like(mean, np.inf)
 
     def solving_for_scale(self) -> Law:
         return Normal(self.family)
@@ -44,9 +52,6 @@ class Normal(Gaussian):
     def free_dispersion(self) -> bool:
         return True
 
-    def room(self, mean: Array) -> Array:
-        return np.full_like(mean, np.inf)
-
     def lowest_state(self, least_spread: float) -> float:
         return 2 * math.log(least_spread) if least_spread else -np.inf
 
@@ -58,7 +63,7 @@ class Normal(Gaussian):
         return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - z * special.ndtr(-z)
 
 
-class _Skewed(Law):
+class Skewed(Law):
     symmetric = False
     median_scale = False
 
@@ -66,11 +71,32 @@ class _Skewed(Law):
     def free_dispersion(self) -> bool:
         return True
 
+    def checked(self, dataset: Dataset, corrected: bool) -> Dataset:
+        remedy = (
+            "For costs with zeros, use robust_gee with family='tweedie'."
+            if dataset.endog.min() == 0
+            else ANOTHER_FAMILY
+        )
+        require(dataset.endog > 0, response_column(dataset), f"must be positive under the {self.name} family", remedy)
+        return dataset
 
-class Gamma(_Skewed):
+
+class Gamma(Skewed):
+    def remedies(self, panel: Panel) -> dict[Misfit, str]:
+        return {
+            "more skewed": _LOGGED,
+            "steeper": "family='inverse_gaussian'",
+            "less skewed": "family='gaussian' with link='log' and scale_by='mean'",
+            "flatter": "family='tweedie'",
+        }
+
     def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
         # The residual has one distribution at every mean.
         return np.broadcast_to(self._expect_each(function, knots, np.ones(1), dispersion, None), mean.shape)
+
+    def expect_at_skewness(self, function: Function, knots: Array, skewness: Array) -> Array:
+        dispersions: Any = (skewness[:, None] / 2) ** 2
+        return self._expect_each(function, knots, np.ones(len(skewness)), dispersions, None)
 
     def stabilize(self, values: Array) -> Array:
         return np.log(values)
@@ -80,7 +106,10 @@ class Gamma(_Skewed):
         return mean * special.gammaincc(1 / dispersion + 1, scaled) - limit * special.gammaincc(1 / dispersion, scaled)
 
 
-class InverseGaussian(_Skewed):
+class InverseGaussian(Skewed):
+    def remedies(self, panel: Panel) -> dict[Misfit, str]:
+        return {"more skewed": _LOGGED, "less skewed": "family='gamma'", "flatter": "family='gamma'"}
+
     def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
         # The residual's law depends on mean * dispersion alone, which has no units.
         return super().expect(function, knots, mean * dispersion, 1.0, None)

@@ -8,7 +8,7 @@ closed forms. Huber's and Hampel's scores are exactly of that kind; others are c
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,10 @@ from robustgee._numerics.fixed_point import OutOfRange
 from robustgee._typing import Array
 
 Function = Callable[[Array], Array]
+#: The ways in which responses can depart from a law. The last two compare their spread at large and small means.
+Misfit: TypeAlias = Literal[
+    "wider", "narrower", "more zeros", "fewer zeros", "more skewed", "less skewed", "steeper", "flatter"
+]
 
 ANOTHER_FAMILY = "Correct the value, or choose another family."
 #: A function with more knots than this is a smooth one cut into pieces; with fewer, it is exactly piecewise linear.
@@ -44,6 +48,12 @@ def tabulated(function: Function, mean: Array, spacing: float) -> Array:
     return table[cell] + (position - below) * np.diff(table)[cell]
 
 
+class Shape(NamedTuple):
+    value: float
+    lowest: float
+    highest: float
+
+
 @dataclass(frozen=True)
 class Law:
     """A positive response with symmetric errors, whose variance is a function of the mean times an unknown scale.
@@ -53,8 +63,10 @@ class Law:
 
     family: Family
 
-    #: Whether the response is a count, whose variance the mean fixes and whose fit can run to an edge.
+    #: Whether the response is a count, whose variance the mean fixes.
     discrete: ClassVar[bool] = False
+    #: Whether a response may sit on the edge of the mean's range, so that a fit can run to that edge.
+    has_edge: ClassVar[bool] = False
     #: Whether all rows' standardised errors share one symmetric law, so that scores need no correction.
     symmetric: ClassVar[bool] = True
     #: Whether the scale is the median absolute residual. Otherwise it follows from the distribution.
@@ -98,16 +110,24 @@ class Law:
         """The statsmodels family that the results report."""
         return self.family
 
+    def as_fitted(self, fitted: Family) -> "Law":
+        """This law with any shape that the fitted family has."""
+        return self
+
     def scale(self, dispersion: float) -> float:
         """What statsmodels calls the scale."""
         return 1.0 if self.discrete else dispersion
 
-    def notes(self, fitted: Family) -> list[str]:
+    def notes(self, fitted: Family, scale: float) -> list[str]:
         """What the summary says about the family's own parameters."""
         return []
 
-    def overdispersion_remedy(self, panel: Panel) -> str | None:
-        """What to use if the responses vary more than the family allows; None where they cannot."""
+    def remedies(self, panel: Panel) -> dict[Misfit, str] | None:
+        """What would suit responses that depart from this law in each way; None if the fit assumes no distribution."""
+        return None
+
+    def zero_chance(self, mean: Array, dispersion: float, trials: Array | None) -> Array | None:
+        """Each row's chance of a zero, if there is one."""
         return None
 
     def solving_for_scale(self) -> "Law":
@@ -176,7 +196,10 @@ class Law:
         spacing = _SMOOTH_SPACING if len(knots) > FEW_KNOTS else _EXACT_SPACING
         if len(knots) <= FEW_KNOTS and len(mean) <= _TABLE_FROM:
             return self._expect_each(function, knots, mean, dispersion, trials)
-        return tabulated(lambda means: self._expect_each(function, knots, means, dispersion, None), mean, spacing)
+        return self._tabulated(lambda means: self._expect_each(function, knots, means, dispersion, None), mean, spacing)
+
+    def _tabulated(self, function: Function, mean: Array, spacing: float) -> Array:
+        return tabulated(function, mean, spacing)
 
     def _expect_each(
         self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None
@@ -203,6 +226,21 @@ class Law:
     def lowest_state(self, least_spread: float) -> float:
         """The bound on that state, where ties put a floor under the spread."""
         return -np.inf
+
+    @property
+    def shape(self) -> "Shape | None":
+        """A second parameter that is solved for beside the dispersion, if there is one."""
+        return None
+
+    def with_shape(self, value: float) -> "Law":
+        return self
+
+    def shape_terms(self, endog: Array, mean: Array, dispersion: float, excess: Array) -> tuple[Array, Array]:
+        """Each row's term in the equation for the shape, and roughly how fast that falls as the shape grows.
+
+        ``excess`` is the row's term in the equation for the dispersion.
+        """
+        raise NotImplementedError
 
 
 def response_column(dataset: Dataset) -> pd.Series:

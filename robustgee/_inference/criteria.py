@@ -22,13 +22,15 @@ _CONSISTENCY = float(np.average(_GRID * _LOSS.psi(_GRID), weights=np.exp(-(_GRID
 
 def _standardize(fit: Fit, scale: float | None) -> tuple[Array, Array, float]:
     """Deviance residuals in robust standard deviations, each row's spread, and the price of the scale."""
-    panel, solution, law = fit.panel, fit.solution, fit.solver.law
+    panel, solution, law = fit.panel, fit.solution, fit.law
     if law.discrete:
         residuals = law.deviance_residuals(solution.family, panel, solution.mean)
+        if law.takes_trials and law.free_dispersion:
+            residuals = residuals * np.sqrt(solution.mean * (1 - solution.mean) / panel.trials) / solution.spread
         return residuals / np.sqrt(scale or 1), solution.spread * np.sqrt(scale or 1), 0.0
     unit = law.spread(solution.mean, 1.0)
     relative = solution.spread / unit / np.sqrt(solution.scale)
-    residuals = law.deviance_residuals(law.family, panel, solution.mean) / relative
+    residuals = law.deviance_residuals(solution.family, panel, solution.mean) / relative
     if scale is not None:
         return residuals / np.sqrt(scale), relative * unit * np.sqrt(scale), float(2 * np.log(relative).sum())
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from robustgee._data.panel import Panel
 from robustgee._estimators.solution import Equation, Solution, Solver
+from robustgee._families.laws import Law
 from robustgee._inference.leverage import Leverage
 from robustgee._numerics.linalg import by_row, gram
 from robustgee._typing import Array
@@ -51,6 +52,11 @@ class Fit:
     @property
     def equation(self) -> Equation:
         return self.solution.equation
+
+    @property
+    def law(self) -> Law:
+        """The solver's, with any shape that was estimated."""
+        return self.solver.law.as_fitted(self.solution.family)
 
     @cached_property
     def leverage(self) -> Leverage:

@@ -5,8 +5,9 @@ from typing import Any, Literal, overload
 
 from robustgee._data.curves import NonlinearMean
 from robustgee._data.formulas import Environment
-from robustgee._estimators.rank.specification import Intercept, RankLeverage
+from robustgee._estimators.rank.specification import Intercept, RankLeverage, Ties
 from robustgee._families.choice import FamilyLike
+from robustgee._families.links import LinkLike
 from robustgee._messages import checks_keywords
 from robustgee._models.empirical_likelihood import EmpiricalLikelihoodGEE
 from robustgee._models.growth_curve import RobustGrowthCurve
@@ -31,6 +32,7 @@ def robust_gee(
     exposure: Column | None = None,
     *,
     family: FamilyLike | None = None,
+    link: LinkLike | None = None,
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
@@ -54,6 +56,7 @@ def robust_gee(
     exposure: Column | None = None,
     *,
     family: FamilyLike | None = None,
+    link: LinkLike | None = None,
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
@@ -65,6 +68,7 @@ def robust_gee(
     leverage: RankLeverage | None = None,
     mean: NonlinearMean | None = None,
     intercept: Intercept | None = None,
+    ties: Ties | None = None,
 ) -> RankGEE: ...
 @checks_keywords
 def robust_gee(
@@ -77,6 +81,7 @@ def robust_gee(
     exposure: Column | None = None,
     *,
     family: FamilyLike | None = None,
+    link: LinkLike | None = None,
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
@@ -89,6 +94,7 @@ def robust_gee(
     mean: NonlinearMean | None = None,
     residuals: Residuals = "marginal",
     intercept: Intercept | None = None,
+    ties: Ties | None = None,
 ) -> RobustGEE | RankGEE:
     """M-estimation: GEE with bounded scores, for every family.
 
@@ -109,7 +115,11 @@ def robust_gee(
         A boolean mask, or index labels.
     family : str or Family
         "gaussian" (the default), "poisson", "binomial", "gamma", "inverse_gaussian", "negative_binomial"
-        (which estimates alpha), or a statsmodels family with any valid link.
+        (which estimates alpha), "tweedie" for amounts with zeros (which estimates the power), "fractional" for
+        proportions, "beta_binomial" for overdispersed successes, or a statsmodels family.
+    link : str or Link, optional
+        For a family given by name: "identity", "log", "logit", "probit", "cloglog", "inverse" or "sqrt". On a
+        response of 0 and 1, ``family="poisson"`` gives risk ratios, and the identity link risk differences.
     cov_struct : str or CovStruct
         "independence" (the default), "exchangeable", "ar1", "stationary" (lag 1), "toeplitz" (every lag),
         "nested", "unstructured", "cholesky", an object from :mod:`robustgee.cov_struct`, or statsmodels' own.
@@ -133,7 +143,7 @@ def robust_gee(
         The default is "huber" for marginal residuals, and ``Hampel(2.5, 2.5, 4.5)`` for conditional ones. Others:
         "tukey", "hampel", "median", "trimmed_mean" or "least_squares", an object from
         :mod:`robustgee.norms`, or a statsmodels ``RobustNorm``. A rank norm such as "wilcoxon" makes
-        this :func:`rank_gee`, with that function's ``leverage`` and ``intercept``.
+        this :func:`rank_gee`, with that function's ``leverage``, ``intercept`` and ``ties``.
     scale_by : None, "visit" or "mean"
         Whether each visit has its own spread, or the spread is a power of the mean. Gaussian family only.
     leverage : None or "mallows"
@@ -156,9 +166,10 @@ def robust_gee(
     is_rank = norm is not None and isinstance(resolve_norm(norm), RankScores)
     if is_rank and residuals != "marginal":
         raise ValueError("A rank norm takes marginal residuals only. For residuals='conditional', leave norm out.")
-    if intercept is not None and not is_rank:
-        raise TypeError("robust_gee has no option 'intercept' with this norm. It belongs to rank_gee.")
-    own: dict[str, Any] = {"intercept": intercept or "signed_rank"} if is_rank else {"residuals": residuals}
+    of_ranks = {name: value for name, value in (("intercept", intercept), ("ties", ties)) if value is not None}
+    if of_ranks and not is_rank:
+        raise TypeError(f"robust_gee has no option {min(of_ranks)!r} with this norm. It belongs to rank_gee.")
+    own: dict[str, Any] = of_ranks if is_rank else {"residuals": residuals}
     return (RankGEE if is_rank else RobustGEE).from_formula(
         formula,
         groups,
@@ -168,6 +179,7 @@ def robust_gee(
         offset,
         exposure,
         family=family,
+        link=link,
         cov_struct=cov_struct,
         weights=weights,
         freq_weights=freq_weights,
@@ -193,6 +205,7 @@ def rank_gee(
     exposure: Column | None = None,
     *,
     family: FamilyLike | None = None,
+    link: LinkLike | None = None,
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
@@ -204,12 +217,13 @@ def rank_gee(
     leverage: RankLeverage | None = None,
     intercept: Intercept = "signed_rank",
     mean: NonlinearMean | None = None,
+    ties: Ties = "auto",
 ) -> RankGEE:
     """GEE that minimises a rank dispersion, for continuous responses.
 
     Parameters
     ----------
-    formula, groups, data, subset, time, family, cov_struct, dep_data, missing, eval_env
+    formula, groups, data, subset, time, family, link, cov_struct, dep_data, missing, eval_env
         As in :func:`robust_gee`.
     offset, exposure, weights, freq_weights
         The same, and so are ``scale_by`` and ``mean``. The gamma and inverse Gaussian
@@ -222,6 +236,9 @@ def rank_gee(
         scores, a linear predictor, no case weights and at most 20,000 rows.
     intercept : "signed_rank" or "median"
         How the residuals are centred. The first is more efficient, and the second suits skewed errors.
+    ties : "auto", "spread" or "exact"
+        "spread" treats each response as spread evenly over its rounding cell, which scores on a scale of whole
+        numbers need. "exact" ranks the values as they are. "auto" spreads where the rounding is coarse.
 
     Examples
     --------
@@ -241,6 +258,7 @@ def rank_gee(
         offset,
         exposure,
         family=family,
+        link=link,
         cov_struct=cov_struct,
         weights=weights,
         freq_weights=freq_weights,
@@ -252,6 +270,7 @@ def rank_gee(
         leverage=leverage,
         intercept=intercept,
         mean=mean,
+        ties=ties,
     )
 
 
@@ -266,6 +285,7 @@ def trimmed_gee(
     exposure: Column | None = None,
     *,
     family: FamilyLike | None = None,
+    link: LinkLike | None = None,
     cov_struct: StructureLike | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
@@ -279,7 +299,7 @@ def trimmed_gee(
 
     Parameters
     ----------
-    formula, groups, data, subset, time, family, cov_struct, dep_data, missing, eval_env
+    formula, groups, data, subset, time, family, link, cov_struct, dep_data, missing, eval_env
         As in :func:`robust_gee`.
     offset, exposure, weights, freq_weights
         The same.
@@ -310,6 +330,7 @@ def trimmed_gee(
         offset,
         exposure,
         family=family,
+        link=link,
         cov_struct=cov_struct,
         weights=weights,
         freq_weights=freq_weights,

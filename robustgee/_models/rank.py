@@ -4,8 +4,9 @@ from typing import cast
 
 from robustgee._data.arguments import PerRow
 from robustgee._data.curves import NonlinearMean
-from robustgee._estimators.rank.specification import Intercept, RankLeverage, RankSpecification
-from robustgee._families.choice import FamilyLike
+from robustgee._estimators.rank.specification import Intercept, RankLeverage, RankSpecification, Ties
+from robustgee._families.choice import FamilyChoice, FamilyLike
+from robustgee._families.links import LinkLike
 from robustgee._messages import checks_keywords
 from robustgee._models.base import RobustModel
 from robustgee._pickling import pickled_as
@@ -24,9 +25,9 @@ class RankGEE(RobustModel[RankGEEResults]):
     ----------
     endog, exog, groups : array_like
         The response, the design matrix and each row's subject. pandas objects are matched by index.
-    time, family, cov_struct, missing, offset, exposure, weights, freq_weights, dep_data
+    time, family, link, cov_struct, missing, offset, exposure, weights, freq_weights, dep_data
         As in :class:`RobustGEE`.
-    norm, scale_by, leverage, intercept, mean
+    norm, scale_by, leverage, intercept, mean, ties
         As in :func:`robustgee.formula.api.rank_gee`, with arrays in place of column names.
 
     Examples
@@ -53,6 +54,7 @@ class RankGEE(RobustModel[RankGEEResults]):
         offset: Values | None = None,
         exposure: Values | None = None,
         *,
+        link: LinkLike | None = None,
         weights: Values | None = None,
         freq_weights: Values | None = None,
         dep_data: Values | None = None,
@@ -61,8 +63,11 @@ class RankGEE(RobustModel[RankGEEResults]):
         leverage: RankLeverage | None = None,
         intercept: Intercept = "signed_rank",
         mean: NonlinearMean | None = None,
+        ties: Ties = "auto",
     ) -> None:
-        specification = RankSpecification.of(family, cov_struct, norm, scale_by, leverage, intercept, mean)
+        specification = RankSpecification.of(
+            FamilyChoice.of(family, link), cov_struct, norm, scale_by, leverage, intercept, mean, ties
+        )
         self._read(
             specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights, dep_data), missing
         )

@@ -6,7 +6,8 @@ from robustgee._data.arguments import PerRow
 from robustgee._data.curves import NonlinearMean
 from robustgee._estimators.conditional.specification import DEFAULT_NORM, ConditionalSpecification
 from robustgee._estimators.m.specification import MSpecification
-from robustgee._families.choice import FamilyLike
+from robustgee._families.choice import FamilyChoice, FamilyLike
+from robustgee._families.links import LinkLike
 from robustgee._messages import checks_keywords, choose
 from robustgee._models.base import RobustModel
 from robustgee._pickling import pickled_as
@@ -25,7 +26,7 @@ class RobustGEE(RobustModel[RobustGEEResults]):
     ----------
     endog, exog, groups : array_like
         The response, the design matrix and each row's subject. pandas objects are matched by index.
-    time, family, cov_struct, missing, offset, exposure, weights, freq_weights, dep_data
+    time, family, link, cov_struct, missing, offset, exposure, weights, freq_weights, dep_data
         As in :func:`robustgee.formula.api.robust_gee`, with arrays in place of column names.
     norm, scale_by, leverage, mean, residuals
         As there.
@@ -54,6 +55,7 @@ class RobustGEE(RobustModel[RobustGEEResults]):
         offset: Values | None = None,
         exposure: Values | None = None,
         *,
+        link: LinkLike | None = None,
         weights: Values | None = None,
         freq_weights: Values | None = None,
         dep_data: Values | None = None,
@@ -65,7 +67,7 @@ class RobustGEE(RobustModel[RobustGEEResults]):
     ) -> None:
         is_conditional = choose("residuals", residuals, get_args(Residuals)) == "conditional"
         norm = (DEFAULT_NORM if is_conditional else "huber") if norm is None else norm
-        marginal = MSpecification.of(family, cov_struct, norm, scale_by, leverage, mean)
+        marginal = MSpecification.of(FamilyChoice.of(family, link), cov_struct, norm, scale_by, leverage, mean)
         specification = ConditionalSpecification.of(marginal) if is_conditional else marginal
         self._read(
             specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights, dep_data), missing

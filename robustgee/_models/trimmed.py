@@ -2,7 +2,8 @@
 
 from robustgee._data.arguments import PerRow
 from robustgee._estimators.trimmed.specification import TrimmedSpecification
-from robustgee._families.choice import FamilyLike
+from robustgee._families.choice import FamilyChoice, FamilyLike
+from robustgee._families.links import LinkLike
 from robustgee._messages import checks_keywords
 from robustgee._models.base import RobustModel
 from robustgee._pickling import pickled_as
@@ -19,7 +20,7 @@ class TrimmedGEE(RobustModel[RobustGEEResults]):
     ----------
     endog, exog, groups : array_like
         The response, the design matrix and each row's subject. pandas objects are matched by index.
-    time, family, cov_struct, missing, offset, exposure, weights, freq_weights, dep_data, keep, refine
+    time, family, link, cov_struct, missing, offset, exposure, weights, freq_weights, dep_data, keep, refine
         As in :func:`robustgee.formula.api.trimmed_gee`, with arrays in place of column names.
 
     Examples
@@ -46,13 +47,14 @@ class TrimmedGEE(RobustModel[RobustGEEResults]):
         offset: Values | None = None,
         exposure: Values | None = None,
         *,
+        link: LinkLike | None = None,
         weights: Values | None = None,
         freq_weights: Values | None = None,
         dep_data: Values | None = None,
         keep: float | None = None,
         refine: bool = True,
     ) -> None:
-        specification = TrimmedSpecification.of(family, cov_struct, keep, refine)
+        specification = TrimmedSpecification.of(FamilyChoice.of(family, link), cov_struct, keep, refine)
         self._read(
             specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights, dep_data), missing
         )

@@ -61,4 +61,6 @@ def fit_holding(analysis: Analysis, dep_params: Array | float) -> StudyFit:
         replace(analysis.study, specification=specification),
         solver.solve(panel, analysis.fit.start_for(panel)),
     )
-    return StudyFit(solver, panel, solution, study, analysis.constraints, anchored=analysis.fit.anchored)
+    return StudyFit(
+        solver.settled(solution), panel, solution, study, analysis.constraints, anchored=analysis.fit.anchored
+    )

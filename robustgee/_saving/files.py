@@ -63,7 +63,8 @@ def unpack_results(saved: Saved) -> tuple[ModelSurface, Analysis]:
     if study.panel is not None:
         predictor = replace(study.panel.predictor, origin=estimates.origin, basis=estimates.basis)
         solver, panel = study.specification.solver(study.law, options), replace(study.panel, predictor=predictor)
-        fit = Fit(solver, panel, schema.SOLUTION.unpack(saved["solution"]), anchored=saved["anchored"])
+        solution = schema.SOLUTION.unpack(saved["solution"])
+        fit = Fit(solver.settled(solution), panel, solution, anchored=saved["anchored"])
         _check_whole(fit)
         if not TYPES[covariance.name].large_sample:
             covariance = replace(covariance, leverage=fit.leverage)
@@ -83,7 +84,7 @@ def unpack_results(saved: Saved) -> tuple[ModelSurface, Analysis]:
 
 def _check_whole(fit: Fit) -> None:
     """Format 1 saved a family by its name alone, even if its link or variance had been changed."""
-    law, solution = fit.solver.law, fit.solution
+    law, solution = fit.law, fit.solution
     if law.is_linear and law.constant_spread:
         return
     same = np.allclose(law.family.link.inverse(fit.panel.predictor.value(solution.coef)), solution.mean, rtol=1e-6)

@@ -86,7 +86,9 @@ DATASET = Record(
     design=("design", DESIGN),
     frame=("frame", FRAME),
 )
-FAMILY_CHOICE = Record(FamilyChoice, family=("family", FAMILY), estimates_parameter="estimates_parameter")
+FAMILY_CHOICE = Record(
+    FamilyChoice, family=("family", FAMILY), estimates_parameter="estimates_parameter", has_trials="has_trials"
+)
 _COMMON: dict[str, Field] = {"family": ("family", FAMILY_CHOICE), "structure": "cov_struct", "mean": "mean"}
 SPECIFICATIONS = {
     "robust_gee": Record(MSpecification, norm=("norm", NORM), scale_by="scale_by", leverage="leverage", **_COMMON),
@@ -98,6 +100,7 @@ SPECIFICATIONS = {
         scale_by="scale_by",
         leverage="leverage",
         intercept="intercept",
+        ties="ties",
         **_COMMON,
     ),
     "trimmed_gee": Record(TrimmedSpecification, keep="keep", refine="refine", **_COMMON),
@@ -124,6 +127,7 @@ STATES = {
         leverage="leverage",
         kept="kept",
         outlyingness="outlyingness",
+        cell="cell",
         tau="tau",
         tau_sign="tau_sign",
         dispersion="dispersion",

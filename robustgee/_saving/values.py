@@ -127,8 +127,9 @@ def pack_family(family: families.Family) -> Saved | families.Family:
     options = {
         name: getattr(family.link, name) for name in ("power", "alpha") if name in inspect.signature(link).parameters
     }
-    alpha = {"alpha": family.alpha} if isinstance(family, families.NegativeBinomial) else {}
-    state = {"family": type(family).__name__, "options": alpha, "link": link.__name__, "link_options": options}
+    own = {families.NegativeBinomial: ("alpha",), families.Tweedie: ("var_power", "eql")}.get(type(family), ())
+    parameters = {name: getattr(family, name) for name in own}
+    state = {"family": type(family).__name__, "options": parameters, "link": link.__name__, "link_options": options}
     return state if _behave_alike(family, unpack_family(state)) else family
 
 

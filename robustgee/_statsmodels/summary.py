@@ -173,7 +173,8 @@ class FrameSummary(summary2.Summary):
             next((table for frame, table in untouched if frame.equals(shown)), None) or _from_frame(shown, settings)
             for shown, settings in zip(self.tables, chain(self.settings, repeat(_PLAIN)), strict=False)
         ]
-        first = Table(**tables[0].__getstate__() | {"title": self.title or ""})
+        state: dict[str, Any] = tables[0].__getstate__() | {"title": self.title or ""}
+        first = Table(**state)
         return Summary([first, *tables[1:]], self.extra_txt)
 
     def as_text(self) -> str:

@@ -10,7 +10,17 @@ from scipy import linalg, special, stats
 from robustgee._messages import choose, whole_number
 from robustgee._typing import Array
 
-Family = Literal["gaussian", "poisson", "negative_binomial", "binomial", "gamma", "inverse_gaussian"]
+Family = Literal[
+    "gaussian",
+    "poisson",
+    "negative_binomial",
+    "binomial",
+    "gamma",
+    "inverse_gaussian",
+    "tweedie",
+    "fractional",
+    "beta_binomial",
+]
 Errors = Literal["normal", "t3", "skewed"]
 
 
@@ -23,6 +33,9 @@ def simulate(
     cov_struct: Literal["independence", "exchangeable", "ar1"] = "exchangeable",
     correlation: float = 0.5,
     dispersion: float | None = None,
+    power: float = 1.5,
+    trials: int = 10,
+    points: int | None = None,
     errors: Errors = "normal",
     outliers: float = 0.0,
     outlier_size: float = 10.0,
@@ -41,20 +54,27 @@ def simulate(
     n_subjects, n_visits : int
         The visits are at ``t`` = 0, 1, ...
     family : str
-        "gaussian" (identity link), "binomial" (logit), or "poisson", "negative_binomial", "gamma" or
-        "inverse_gaussian" (log).
+        "gaussian" (identity link); "binomial", "fractional" or "beta_binomial" (logit); or "poisson",
+        "negative_binomial", "gamma", "inverse_gaussian" or "tweedie" (log).
     params : sequence of five floats
         The coefficients of the intercept, ``t``, ``group``, ``t:group`` and ``x``.
     cov_struct, correlation
         "independence", "exchangeable" or "ar1", and its parameter.
     dispersion : float, optional
-        The variance of Gaussian errors (default 1), the negative binomial's alpha, or the dispersion
-        of the gamma and inverse Gaussian (default 0.25).
+        The variance of Gaussian errors, or the Tweedie's dispersion (default 1). Otherwise, with a default of 0.25:
+        the negative binomial's alpha, the beta-binomial's correlation between trials, or the factor on the variance
+        function.
+    power : float
+        The Tweedie's, between 1 and 2.
+    trials : int
+        The beta-binomial's. ``y`` is then the share of ``successes``, which is a column beside ``failures``.
+    points : int, optional
+        Round a Gaussian response to a scale of so many whole numbers from 0. ``mean`` is then the latent one.
     errors : "normal", "t3" or "skewed"
         The shape of Gaussian-family errors: normal, t on 3 degrees of freedom, or a centred chi-square on 4.
     outliers, outlier_size, wild_subjects
         The share of rows, or with ``wild_subjects`` of whole subjects, that are moved up by so many standard
-        deviations. A binary response is flipped.
+        deviations. A binary response is flipped, and a proportion stops at 1.
     dropout : float
         The share of subjects who leave, completely at random, before the last visit.
     treated : float
@@ -79,22 +99,39 @@ def simulate(
         raise ValueError("errors applies to the Gaussian family only.")
     if dispersion is not None and (family in ("poisson", "binomial") or not dispersion > 0):
         raise ValueError("dispersion must be positive, and the Poisson and binomial families have none.")
+    if (family in ("fractional", "beta_binomial") and (dispersion or 0) >= 1) or not 1 < power < 2:
+        raise ValueError("The dispersion of a proportion must be below 1, and power between 1 and 2.")
+    if points is not None and family != "gaussian":
+        raise ValueError("points applies to the Gaussian family only.")
+
     generator = np.random.default_rng(seed)
     latent = generator.standard_normal(shape) @ _root(cov_struct, correlation, n_visits).T
     subject, t = np.indices(shape)
     group, x = (subject >= round((1 - treated) * n_subjects)).astype(int), generator.standard_normal(shape)
     predictor = params[0] + params[1] * t + params[2] * group + params[3] * t * group + params[4] * x
-    mean, spread, y = _responses(
-        family, errors, predictor, latent, dispersion or (1.0 if family == "gaussian" else 0.25)
-    )
+    dispersion = dispersion or (1.0 if family in ("gaussian", "tweedie") else 0.25)
+    spread: Array | float
+    if family == "tweedie":
+        mean, spread, y = _costs(np.exp(predictor), special.ndtr(latent), dispersion, power)
+    elif family in ("fractional", "beta_binomial"):
+        size = whole_number("trials", trials, 1) if family == "beta_binomial" else None
+        mean, spread, y = _proportions(special.expit(predictor), special.ndtr(latent), dispersion, size, generator)
+    else:
+        mean, spread, y = _responses(family, errors, predictor, latent, dispersion)
     outlier = np.broadcast_to(generator.random(shape)[:, : 1 if wild_subjects else None] < outliers, shape)
     moved = 1 - y if family == "binomial" else y + outlier_size * spread
+    if family in ("fractional", "beta_binomial"):
+        moved = np.minimum(moved if family == "fractional" else np.ceil(moved * trials) / trials, 1)
     y = np.where(outlier, np.ceil(moved) if family in ("poisson", "negative_binomial") else moved, y)
+    if points is not None:
+        y = np.clip(np.rint(y), 0, whole_number("points", points, 2) - 1)
     leaves = np.where(
         generator.random(n_subjects) < dropout, generator.integers(1, max(n_visits, 2), n_subjects), n_visits
     )
     seen = t < leaves[:, None]
     columns = {"subject": subject + 1, "t": t, "group": group, "x": x, "y": y, "mean": mean, "outlier": outlier}
+    if family == "beta_binomial":
+        columns |= {"successes": np.rint(y * trials), "failures": np.rint((1 - y) * trials)}
     return pd.DataFrame({name: values[seen] for name, values in columns.items()})
 
 
@@ -135,3 +172,23 @@ def _responses(
     if family == "gamma":
         return (mean, mean * np.sqrt(dispersion), mean * dispersion * special.gammaincinv(1 / dispersion, share))
     return mean, np.sqrt(dispersion * mean**3), stats.invgauss.ppf(share, mean * dispersion) / dispersion
+
+
+def _costs(mean: Array, share: Array, dispersion: float, power: float) -> tuple[Array, Array, Array]:
+    """The quantile picks a Poisson number of amounts, and its place within that number's step picks their total."""
+    rate, shape = mean ** (2 - power) / (dispersion * (2 - power)), (2 - power) / (power - 1)
+    count = stats.poisson.ppf(share, rate)
+    within = np.clip((share - stats.poisson.cdf(count - 1, rate)) / stats.poisson.pmf(count, rate), 0, 1 - 1e-16)
+    totals = special.gammaincinv(np.maximum(count, 1) * shape, within) * (count > 0)
+    return mean, np.sqrt(dispersion * mean**power), totals * mean / (rate * shape)
+
+
+def _proportions(
+    mean: Array, share: Array, dispersion: float, trials: int | None, generator: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    precision = 1 / dispersion - 1
+    chance = special.betaincinv(mean * precision, (1 - mean) * precision, share)
+    if trials is None:
+        return mean, np.sqrt(dispersion * mean * (1 - mean)), chance
+    variance = mean * (1 - mean) * (1 + (trials - 1) * dispersion) / trials
+    return mean, np.sqrt(variance), generator.binomial(trials, chance) / trials

@@ -45,6 +45,7 @@ BUILDING = {
     "weights": ["w"],
     "freq_weights": ["w"],
     "family": [sm.families.Gamma(LINKS.Log()), sm.families.Gaussian(LINKS.Log())],
+    "link": ["log"],
     "cov_struct": ["exchangeable", "stationary", "toeplitz", rg.cov_struct.Autoregressive(method="subject_median")],
     "norm": ["tukey", "median", "normal_scores", rg.norms.Huber(1)],
     "scale_by": ["visit", "mean"],
@@ -67,7 +68,7 @@ FITTING = {
     "reml": [False],
 }
 # These must leave the estimates alone, or act only on some data. Each has a test of its own.
-ELSEWHERE = {"data", "missing", "eval_env", "start_params", "seed", "n_boot", "n_jobs", "progress"}
+ELSEWHERE = {"data", "missing", "eval_env", "start_params", "seed", "n_boot", "n_jobs", "progress", "ties"}
 # Settings under which an option takes another path through the code.
 BASES = {
     "robust_gee": [

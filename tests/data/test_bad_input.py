@@ -98,7 +98,7 @@ def test_response_outside_the_family(family, value, rule):
 
 
 UNSUPPORTED = [
-    ("robust_gee", {"family": sm.families.Tweedie()}, "Tweedie is not supported"),
+    ("robust_gee", {"family": sm.families.Tweedie()}, "needs var_power between 1 and 2"),
     ("robust_gee", {"family": "poisson", "norm": "median"}, "needs the Gaussian family"),
     ("robust_gee", {"family": "poisson", "norm": rg.norms.Winsorized(3)}, "needs the Gaussian family"),
     ("robust_gee", {"family": "poisson", "scale_by": "visit"}, "scale_by needs the Gaussian"),

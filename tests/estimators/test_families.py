@@ -7,7 +7,7 @@ from support import TERMS, assert_same, fit, reference, study, unbalanced
 
 import robustgee as rg
 import robustgee.formula.api as smf
-from robustgee._families import continuous, discrete
+from robustgee._families import continuous, counts, successes
 
 FAMILIES, LOG = sm.families, sm.families.links.Log()
 GLMROB = {
@@ -61,9 +61,9 @@ def test_least_squares_equals_statsmodels(response, family, weights):
 
 
 LAWS = {
-    "poisson": (discrete.Poisson(FAMILIES.Poisson()), 1, None, stats.poisson),
+    "poisson": (counts.Poisson(FAMILIES.Poisson()), 1, None, stats.poisson),
     "negative binomial": (
-        discrete.NegativeBinomial(FAMILIES.NegativeBinomial(alpha=1)),
+        counts.NegativeBinomial(FAMILIES.NegativeBinomial(alpha=1)),
         0.8,
         None,
         lambda m: stats.nbinom(1.25, 1 / (1 + 0.8 * m)),
@@ -102,7 +102,7 @@ def test_expected_scores_equal_direct_sums(name, norm, tolerance, copies):
 @pytest.mark.parametrize("norm", [rg.norms.Huber(), rg.norms.Tukey()], ids=str)
 def test_expected_binomial_scores_equal_direct_sums(trials, norm):
     frozen, counts = stats.binom(trials, 0.12), np.arange(trials + 1)
-    found = discrete.Binomial(FAMILIES.Binomial()).expect(
+    found = successes.Binomial(FAMILIES.Binomial()).expect(
         norm.psi, norm.psi_knots(), np.array([0.12]), 1, np.array([float(trials)])
     )
     assert found[0] == pytest.approx(frozen.pmf(counts) @ norm.psi((counts - frozen.mean()) / frozen.std()), abs=1e-4)

@@ -39,7 +39,7 @@ def test_dispersion_reaches_the_linear_program(seed, n_rows, tied, weighted):
     y = exog.sum(axis=1) + 2 * generator.standard_t(3, n_rows)
     exog, y = (np.round(exog), np.round(y)) if tied else (exog, y)
     weights = generator.uniform(0.2, 2, n_rows) if weighted else np.ones(n_rows)
-    results = rg.RankGEE(y, sm.add_constant(exog), np.arange(n_rows), weights=weights).fit()
+    results = rg.RankGEE(y, sm.add_constant(exog), np.arange(n_rows), weights=weights, ties="exact").fit()
     pairs = np.outer(weights, weights)
     assert pair_sum(results.resid, pairs) == pytest.approx(least_pair_sum(y, exog, pairs), rel=1e-9)
     if not weighted:

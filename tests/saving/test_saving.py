@@ -70,6 +70,7 @@ def test_save_and_load_keep_everything(estimator, tmp_path):
         ("growth_curve", {}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*coarsely rounded")
 def test_a_pickle_names_only_public_classes_and_plain_data(name, options):
     results, named = fit(name, study(family="poisson"), **options), set()
 

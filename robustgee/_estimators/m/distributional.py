@@ -1,30 +1,29 @@
 """M-estimation where the family's distribution sets the spread and corrects the scores."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from robustgee._estimators.m.correction import Corrected, overdispersion
+from robustgee._estimators.m.correction import Corrected
 from robustgee._estimators.m.equation import Rows, Weighting, linearize
 from robustgee._estimators.m.problem import Problem
 from robustgee._estimators.solution import Equation
 from robustgee._estimators.spread import inlier_scale, voting_rows
 from robustgee._numerics.fixed_point import OutOfRange
+from robustgee._numerics.linalg import by_row
 from robustgee._typing import Array
 
 # On the scale of a log or logit link: the longest step that is safe, and a standard deviation for one row so large
 # that the means must be at the edge of their range.
 _LONGEST_STEP = 2.0
 _NO_INFORMATION = 1e4
-# Relative steps of the numerical derivatives in the mean and in the dispersion.
-_MEAN_STEP, _DISPERSION_STEP = 1e-4, 1e-3
+# The longest step in a shape, whose whole range is about 1.
+_LONGEST_SHAPE_STEP = 0.2
 
 
 class DistributionalProblem(Problem):
     @property
     def _varying(self) -> Array | slice:
-        """Counts can all be zero at a visit by chance, and then do inform the dispersion."""
-        return slice(None) if self.law.discrete else self.panel.varying
+        """Counts and costs can all be zero at a visit by chance, and then do inform the dispersion."""
+        return slice(None) if self.law.has_edge else self.panel.varying
 
     def state(self, coef: Array, spread_factor: float) -> Array:
         law = self.law
@@ -37,22 +36,25 @@ class DistributionalProblem(Problem):
         if not law.discrete:
             scale = max(scale, self.limits.floor if law.constant_spread else 0)
             self.limits.check(law.spread(mean, scale**2))
-        return np.append(coef, law.state((spread_factor * scale) ** 2, mean))
+        shape = [law.shape.value] if law.shape else []
+        return np.append(coef, [law.state((spread_factor * scale) ** 2, mean), *shape])
 
     def rows(self, state: Array, exact: bool = False) -> Rows:
         panel, law, norm, coef = self.panel, self.law, self.options.norm, state[: self.n_coef]
         mean, slope = law.mean(panel, coef)
-        at = Corrected(panel, law, norm, mean, law.dispersion(state[-1] if len(state) else 0))
+        at = Corrected.of(panel, law, norm, mean, state[self.n_coef :])
         if not law.discrete:
             self.limits.check(np.max(at.spread))
         gradient = panel.predictor.jacobian(coef)
-        return Rows(mean, at.spread, at.residuals, at.scores(), gradient, slope / at.spread, norm, at.dispersion)
+        return Rows(
+            mean, at.spread, at.residuals, at.scores(), gradient, slope / at.spread, norm, at.dispersion, at.law
+        )
 
     def _at(self, rows: Rows) -> Corrected:
-        return Corrected(self.panel, self.law, rows.norm, rows.mean, rows.dispersion)
+        return Corrected(self.panel, rows.law, rows.norm, rows.mean, rows.dispersion)
 
     def _whole_step(self, rows: Rows, state: Array, step: Array, unit: Array) -> tuple[Array, Array]:
-        if self.law.discrete and not self.law.is_linear:
+        if self.law.has_edge and not self.law.is_linear:
             # Under separation the information vanishes along with the step, which must not look like convergence.
             if unit.max(initial=0) > _NO_INFORMATION:
                 raise OutOfRange(
@@ -61,9 +63,15 @@ class DistributionalProblem(Problem):
             step, unit = step / max(1, np.sqrt(step @ step) / _LONGEST_STEP), np.minimum(unit, 1)
         if not self.law.free_dispersion:
             return step, unit
-        observed, expected = (np.sum((self.root_weights**2 * part)[self._varying]) for part in self._at(rows).squares())
-        change = max(np.clip(np.log(observed / expected), -1, 1), self.law.lowest_state(self.limits.floor) - state[-1])
-        return np.append(step, change), np.append(unit, 1.0)
+        at, weights = self._at(rows), np.broadcast_to(self.root_weights**2, self.panel.n_rows)
+        observed, expected = at.squares()
+        ratio = np.sum((weights * observed)[self._varying]) / np.sum((weights * expected)[self._varying])
+        changes = [max(np.clip(np.log(ratio), -1, 1), self.law.lowest_state(self.limits.floor) - state[self.n_coef])]
+        if shape := self.law.shape:
+            terms, slopes = at.shape_terms(observed - expected)
+            change = np.clip(weights @ terms / (weights @ (slopes + 1e-3)), -_LONGEST_SHAPE_STEP, _LONGEST_SHAPE_STEP)
+            changes.append(np.clip(change, shape.lowest - state[-1], shape.highest - state[-1]))
+        return np.append(step, changes), np.append(unit, np.ones(len(changes)))
 
     def _linearize(self, rows: Rows, weighting: Weighting) -> tuple[Equation, bool]:
         is_corrected = rows.norm.downweights and not self.law.symmetric
@@ -74,39 +82,25 @@ class DistributionalProblem(Problem):
             equation = self._allow_for_dispersion(rows, weighting, equation)
         return equation, is_flat
 
-    def _shift(self, rows: Rows) -> Array:
-        return _MEAN_STEP * np.minimum(rows.spread, self.law.room(rows.mean))
-
     def _corrected_slopes(self, rows: Rows) -> Array:
         """Minus the derivative of ``spread * score`` in the mean: 1 for least squares, as in classical GEE."""
-        shift = self._shift(rows)
-        low, high = (replace(self._at(rows), mean=rows.mean + sign * shift) for sign in (-1, 1))
+        (low, shift), (high, _) = (self._at(rows).moved(sign) for sign in (-1, 1))
         return (low.spread * low.scores() - high.spread * high.scores()) / (2 * shift)
 
     def _allow_for_dispersion(self, rows: Rows, weighting: Weighting, equation: Equation) -> Equation:
-        """The bias correction depends on the dispersion, so its error passes into the coefficients."""
-        panel, here, shift = self.panel, self._at(rows), self._shift(rows)
-        wider = replace(here, dispersion=rows.dispersion * (1 + _DISPERSION_STEP))
-        excess, excess_wider, excess_moved = (
-            np.subtract(*at.squares()) * weighting.root_weights**2
-            for at in (here, wider, replace(here, mean=rows.mean + shift))
+        """The bias correction depends on the dispersion and any shape, so their errors pass into the coefficients."""
+        panel, here = self.panel, self._at(rows)
+        (moved, shift), nudged = here.moved(1), here.nudged()
+        terms, terms_moved, *others = (
+            by_row(self.root_weights**2, at.nuisance_terms(len(nudged) > 1)) for at in (here, moved, *nudged)
         )
-        change = (excess_wider - excess).sum()
-        if not change < -1e-9 * panel.n_rows:  # The estimate is on its boundary and does not vary.
+        changes = np.array([(other - terms).sum(axis=0) for other in others])
+        if not changes[0, 0] < -1e-9 * panel.n_rows:  # The estimate is on its boundary and does not vary.
             return equation
-        transfer = weighting.scores(panel, wider.scores() - rows.scores) @ weighting.design(panel, rows) / change
-        slope = ((excess - excess_moved) / shift * rows.factor * rows.spread) @ rows.gradient
-        return equation.with_nuisance(panel.sums(excess)[:, None], transfer[None], slope[None])
+        pulls = np.array([weighting.scores(panel, at.scores() - rows.scores) for at in nudged])
+        transfer = np.linalg.solve(changes, pulls @ weighting.design(panel, rows))
+        slope = by_row(rows.factor * rows.spread / shift, terms - terms_moved).T @ rows.gradient
+        return equation.with_nuisance(panel.sums(terms), transfer, slope)
 
-    def _reported(
-        self, rows: Rows, weighting: Weighting, converged: bool
-    ) -> tuple[Array | float, float | None, list[str]]:
-        if not rows.norm.downweights:
-            return rows.spread, None, []
-        cautions, remedy = self.limits.cautions(rows.spread), self.law.overdispersion_remedy(self.panel)
-        if converged and remedy and (ratio := overdispersion(self.panel, self.law, rows.mean)):
-            cautions.append(
-                f"The responses are overdispersed: even without outliers their variance is at least {ratio:.1f} times "
-                f"the family's. The bias correction assumes the family, so the estimates may be biased. Use {remedy}."
-            )
-        return rows.spread, None, cautions
+    def _reported(self, rows: Rows, weighting: Weighting) -> tuple[Array | float, float | None, list[str]]:
+        return rows.spread, None, self.limits.cautions(rows.spread) if rows.norm.downweights else []

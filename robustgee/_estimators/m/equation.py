@@ -11,6 +11,7 @@ import numpy as np
 from robustgee._data.panel import Panel
 from robustgee._estimators.solution import Equation
 from robustgee._estimators.spread import smooth_by
+from robustgee._families.laws import Law
 from robustgee._numerics.linalg import by_row, gram, inverse_root, invert
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
@@ -34,7 +35,7 @@ class Rows:
 
     ``z`` is the residual over ``spread``, and ``gradient`` (N, r) times ``factor`` is the derivative
     of the mean over ``spread``. ``norm`` acts on ``z``. ``dispersion`` is the family's parameter, or
-    the squared scale for symmetric errors.
+    the squared scale for symmetric errors, and ``law`` has any shape that is being estimated.
     """
 
     mean: Array
@@ -45,6 +46,7 @@ class Rows:
     factor: Array | float
     norm: Norm
     dispersion: float
+    law: Law
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,7 @@ class MOptions:
 
 @dataclass(frozen=True, eq=False)
 class MState(State):
-    """``dispersion`` is the end of the iteration's state: empty, or the law's one value. The rest is Weighting's."""
+    """``dispersion`` is the end of the iteration's state: the law's own values, if any. The rest is Weighting's."""
 
     dispersion: Array
     size: Array | float = 1.0
@@ -82,9 +82,7 @@ class Problem(ABC):
     def _linearize(self, rows: Rows, weighting: Weighting) -> tuple[Equation, bool]: ...
 
     @abstractmethod
-    def _reported(
-        self, rows: Rows, weighting: Weighting, converged: bool
-    ) -> tuple[Array | float, float | None, list[str]]:
+    def _reported(self, rows: Rows, weighting: Weighting) -> tuple[Array | float, float | None, list[str]]:
         """Each row's spread, the power of the mean in it, and any cautions."""
 
     def _whole_step(self, rows: Rows, state: Array, step: Array, unit: Array) -> tuple[Array, Array]:
@@ -126,14 +124,14 @@ class Problem(ABC):
     def solution(self, root: Root, weighting: Weighting) -> Solution[MState]:
         rows = self.rows(root.value, exact=True)
         equation, is_flat = self.equation(rows, weighting)
-        spread, power, cautions = self._reported(rows, weighting, root.converged)
+        spread, power, cautions = self._reported(rows, weighting)
         return Solution(
             coef=root.value[: self.n_coef],
             mean=rows.mean,
             spread=np.broadcast_to(spread, self.panel.n_rows),
             scale=self.law.scale(rows.dispersion),
             weights=np.clip(rows.norm.weights(rows.z), 0, 1) * self.leverage,
-            family=self.law.fitted_family(rows.dispersion),
+            family=rows.law.fitted_family(rows.dispersion),
             structure=weighting.structure,
             equation=equation,
             converged=root.converged,

@@ -10,7 +10,7 @@ from robustgee._estimators.m.problem import MState
 from robustgee._estimators.m.solver import MSolver
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
-from robustgee._families.choice import FamilyChoice, FamilyLike
+from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._messages import choose
 from robustgee._typing import Array, ScaleBy
@@ -32,7 +32,7 @@ class MSpecification(Specification[MState]):
     @classmethod
     def of(
         cls,
-        family: FamilyLike | None,
+        family: FamilyChoice,
         cov_struct: StructureLike | None,
         norm: NormLike,
         scale_by: ScaleBy | None,
@@ -45,7 +45,7 @@ class MSpecification(Specification[MState]):
         if type(resolved).__module__ != Huber.__module__:
             check_slopes(resolved)
         return cls(
-            family=FamilyChoice.of(family),
+            family=family,
             structure=resolve_structure(cov_struct, by, is_classical=not resolved.downweights),
             mean=check_mean(mean),
             norm=resolved,
@@ -56,6 +56,10 @@ class MSpecification(Specification[MState]):
     @property
     def corrects_bias(self) -> bool:
         return self.norm.downweights
+
+    def _fits_risks_under(self, law: Law) -> bool:
+        can_correct = self.norm.rescales and not (self.norm.psi_jumps() or self.scale_by) and is_odd(self.norm)
+        return law.has_edge or (law.constant_spread and can_correct)
 
     def check(self, dataset: Dataset, law: Law) -> None:
         if law.median_scale:

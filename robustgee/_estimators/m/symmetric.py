@@ -37,7 +37,9 @@ class SymmetricProblem(Problem):
         if not exact:
             norm = norm.without_jumps(panel.n_rows**-0.5)
         z = residuals / spread
-        return Rows(mean, spread, z, norm.psi(z), panel.predictor.jacobian(coef), slope / spread, norm, scale**2)
+        return Rows(
+            mean, spread, z, norm.psi(z), panel.predictor.jacobian(coef), slope / spread, norm, scale**2, self.law
+        )
 
     def _spread(self, residuals: Array, mean: Array) -> tuple[float, Array | float]:
         panel, options = self.panel, self.options
@@ -59,9 +61,7 @@ class SymmetricProblem(Problem):
             slopes = slopes + size * _kernel(rows.z - place, max(_SILVERMAN * panel.n_rows**-0.2, 2 * ties))
         return linearize(panel, rows, weighting, slopes, None, self.leverage)
 
-    def _reported(
-        self, rows: Rows, weighting: Weighting, converged: bool
-    ) -> tuple[Array | float, float | None, list[str]]:
+    def _reported(self, rows: Rows, weighting: Weighting) -> tuple[Array | float, float | None, list[str]]:
         norm, scale_by = self.options.norm, self.options.scale_by
         in_own_units = norm.downweights and not norm.rescales
         spread, power = rows.spread if norm.downweights else rows.spread * weighting.size, None

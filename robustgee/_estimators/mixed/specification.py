@@ -15,6 +15,7 @@ from robustgee._estimators.mixed.gill import GillSolver
 from robustgee._estimators.mixed.solver import MixedSolver
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification
+from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._messages import choose, true_or_false
 from robustgee._typing import Array
@@ -42,7 +43,9 @@ class MixedSpecification(Specification[ConditionalState]):
     @classmethod
     def of(cls, random: RandomTerms, serial: Literal["ar1"] | None, norm: NormLike | None, refine: bool) -> Self:
         refine, is_serial = true_or_false("refine", refine), bool(choose("serial", serial, (None, "ar1")))
-        plain = MSpecification.of(None, None, norm or (DEFAULT_NORM if refine else "huber"), None, None, None)
+        plain = MSpecification.of(
+            FamilyChoice.of(None), None, norm or (DEFAULT_NORM if refine else "huber"), None, None, None
+        )
         check_norm(plain.norm, cls.function)
         if plain.norm.redescending and not refine:
             raise ValueError("Gill's estimator, refine=False, needs a norm that does not redescend. Use 'huber'.")

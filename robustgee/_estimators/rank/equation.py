@@ -5,74 +5,59 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robustgee._data.panel import Panel
+from robustgee._estimators.rank.cells import Cells
 from robustgee._estimators.rank.dispersion import HighBreakdownPairs, midrank_scores
+from robustgee._estimators.rank.frame import Frame
 from robustgee._estimators.rank.tau import density_window, steepness, tau, tau_sign
 from robustgee._estimators.solution import Equation, trust
-from robustgee._numerics.linalg import by_row, gram, inverse_root, invert
+from robustgee._numerics.linalg import by_row, gram, invert
 from robustgee._numerics.pairs import Pairs
 from robustgee._typing import Array
+from robustgee.exceptions import FitError
 from robustgee.norms import RankScores, Wilcoxon
 
 # Silverman's bandwidth, in taus, for a difference of two residuals: 1.06 times the root of 2.
 _BANDWIDTH = 1.5
 # This share of the pooled slope keeps the bread invertible when a sparse category has no close pairs.
 _LEAST_SLOPE = 0.1
-
-
-class Frame:
-    """A whitened design with a constant column added where it lacks one (the thesis's section 3.5.2).
-
-    ``centred`` spans the part that ranks can estimate, with weighted mean 0 and mean square 1. A fit
-    ``centred @ slopes + level`` projects back to the coefficients ``back @ [slopes, level]``.
-    """
-
-    def __init__(self, design: Array, weights: Array) -> None:
-        n_rows, n_coef = design.shape
-        self.design, self.weights = design, weights
-        basis = inverse_root(gram(design, weights) / n_rows)
-        columns = design @ basis
-        constant = weights @ columns / n_rows
-        rest = 1 - columns @ constant
-        size = np.sqrt(weights @ rest**2 / n_rows)
-        if size > 1e-6:
-            columns, constant = np.column_stack([columns, rest / size]), np.append(constant, size)
-        others = np.linalg.svd(constant[None])[2][1:].T
-        self.centred = columns @ others
-        self.back = basis @ np.column_stack([others, constant])[:n_coef]
-
-    def curvature(self, bread: Array, tau: float) -> Array:
-        """In the coefficients: the slopes' part of the bread, with ``N / tau`` for the level."""
-        weighted = by_row(self.weights / len(self.weights), self.design)
-        slopes, level = self.centred.T @ weighted, weighted.sum(axis=0)
-        return slopes.T @ bread[:-1, :-1] @ slopes + np.outer(level, level) * len(self.weights) / tau
-
-    def project(self, equation: Equation) -> Equation:
-        """From an equation in the slopes and level to one in the coefficients."""
-        design = by_row(np.sqrt(self.weights), self.design)
-        information = gram(design)
-
-        def carried(scores: Array, bread: Array) -> Array:
-            return scores @ (information @ self.back @ invert(bread)).T
-
-        return replace(
-            equation,
-            design=design,
-            subject_scores=carried(equation.subject_scores, equation.bread),
-            bread=information,
-            naive=self.back @ equation.naive @ self.back.T,
-            pooled=(carried(equation.model_based().subject_scores[0], equation.model_based().bread), information),
-        )
+# The narrowest cells, in standard deviations, that measure a density: of differences over the cube root of the rows,
+# and at the median over their fifth root. With 100 rows these flatten a normal density by 1% and 4%.
+_PAIR_REACH, _SIGN_REACH = 2.0, 2.5
 
 
 @dataclass(frozen=True, eq=False)
 class Ranked:
-    """``equation`` is in the frame's slopes and level. ``level_tau`` is the level's own tau."""
+    """``equation`` is in the frame's slopes and level. ``level_tau`` is the level's own tau.
+
+    The slopes of the scores are one over the taus. ``spreads`` are the standard deviations of the two kinds of score.
+    """
 
     equation: Equation
     scores: Array
     tau: float
     level_tau: float
     dispersion: float
+    spreads: tuple[float, float] = 1.0, 1.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Parts:
+    """What the equation needs of the ranks.
+
+    ``pulls`` are the rows' weighted scores and ``partners`` their effects on the other rows' terms. ``signs`` are the
+    scores of the level, and ``density`` how fast each falls. ``squares`` are the variances of the pulls, and
+    ``sign_spread`` the standard deviation of a sign, if the working model is right.
+    """
+
+    pulls: Array
+    partners: Array
+    slope: Array
+    tau: float
+    signs: Array
+    density: Array
+    level_tau: float
+    squares: Array
+    sign_spread: float = 1.0
 
 
 def linearize(
@@ -84,7 +69,7 @@ def linearize(
     median: bool,
     hbr: HighBreakdownPairs | None,
 ) -> Ranked:
-    """The thesis takes all residuals as alike, which gives ``naive``. The sandwich lets their spread vary."""
+    """For exact ranks."""
     weights, (n_rows, n_slopes) = frame.weights, frame.centred.shape
     tied_share = float(panel.tie_counts @ (panel.tie_counts - 1) / (n_rows * (n_rows - 1)))
     window = density_window(pairs, n_slopes, tied_share)
@@ -98,45 +83,96 @@ def linearize(
         pulls, partners, close = hbr.pair_sums(residuals, frame.centred, reach + pairs.fuzz, pairs.fuzz)
     else:
         pulls, (partners, close) = weights * scores, _pair_sums(pairs, frame.centred, rising, reach)
-    slope = close * n_rows / slope_tau / ((rising * pairs.weights) @ neighbours)
 
     if median:
         level_tau = tau_sign(pairs, n_slopes, level_tau)
         signs = np.sign(residuals) * (np.abs(residuals) > pairs.fuzz)
-        density = weights * np.exp(-2 * np.minimum(np.abs(residuals) / reach, 15) ** 2)
+        density = np.exp(-2 * np.minimum(np.abs(residuals) / reach, 15) ** 2)
     else:
         below = pairs.weight_below(-pairs.sorted - pairs.fuzz) + pairs.weight_below(pairs.fuzz - pairs.sorted)
         signs, density = (
-            pairs.in_given_order(np.sqrt(3) * (1 - below / n_rows)),
-            weights * pairs.in_given_order(neighbours),
+            _signed_ranks(pairs.in_given_order(below / (2 * n_rows)), weights),
+            pairs.in_given_order(neighbours),
         )
+    parts = _Parts(
+        pulls=pulls,
+        partners=partners,
+        slope=close * n_rows / slope_tau / ((rising * pairs.weights) @ neighbours),
+        tau=slope_tau,
+        signs=signs,
+        density=density,
+        level_tau=level_tau,
+        squares=(pulls if hbr else weights) ** 2,
+    )
+    return Ranked(_equation(panel, frame, parts, not hbr), scores, slope_tau, level_tau, float(pulls @ residuals))
 
-    if not median:
-        # A shift moves both members of each pair, so the total changes twice as fast as the bread says.
-        signs -= weights @ signs / (2 * n_rows)
 
-    pooled = np.diag(np.append(np.full(n_slopes, n_rows / slope_tau), n_rows / level_tau))
+def linearize_spread(
+    panel: Panel, frame: Frame, cells: Cells, rank_scores: RankScores, median: bool, scale: float
+) -> Ranked:
+    """For ranks that are spread over their cells. The scores are smooth, and their own slopes make the bread."""
+    weights, residuals, n_rows = frame.weights, cells.residuals, len(frame.weights)
+
+    def widened(reach: float) -> Cells:
+        """A whole number of cells, which evens out the rounding as one does, if one holds too few rows."""
+        count = round(reach * scale / cells.widths.mean())
+        return Cells(residuals, count * cells.widths, weights) if count > 1 else cells
+
+    wide, scores = widened(_PAIR_REACH * n_rows ** (-1 / 3)), cells.scores(rank_scores)
+    if median:
+        widths = widened(_SIGN_REACH * n_rows**-0.2).widths
+        signs, density = np.clip(2 * residuals / cells.widths, -1, 1), 2 * (np.abs(residuals) <= widths / 2) / widths
+    else:
+        signs, density = _signed_ranks(cells.mirrored()[0], weights), np.sqrt(12) * wide.mirrored()[1]
+    slope, level_slope = wide.slope(rank_scores), float(np.mean(weights * density))
+    if not min(slope, level_slope) > 0:
+        raise FitError("Too few residuals are near each other to measure their density. Use ties='exact'.")
+    spreads = [float(np.sqrt(np.mean(weights * (each - np.mean(weights * each)) ** 2))) for each in (scores, signs)]
+    parts = _Parts(
+        pulls=weights * scores,
+        partners=cells.partners(rank_scores, frame.centred),
+        slope=wide.curvature(rank_scores, frame.centred),
+        tau=1 / slope,
+        signs=signs,
+        density=density,
+        level_tau=1 / level_slope,
+        squares=(weights * spreads[0]) ** 2 * n_rows / (n_rows - frame.centred.shape[1]),
+        sign_spread=spreads[1],
+    )
+    equation, dispersion = _equation(panel, frame, parts, True), cells.dispersion(rank_scores)
+    return Ranked(equation, scores, parts.tau, parts.level_tau, dispersion, (spreads[0], spreads[1]))
+
+
+def _signed_ranks(mirrored: Array, weights: Array) -> Array:
+    """From the share of the residuals that lie below each one's negative."""
+    signs = np.sqrt(3) * (1 - 2 * mirrored)
+    # A shift moves both members of each pair, so the total changes twice as fast as the bread says.
+    return signs - weights @ signs / (2 * len(signs))
+
+
+def _equation(panel: Panel, frame: Frame, parts: _Parts, pairs_are_alike: bool) -> Equation:
+    """The thesis takes all residuals as alike, which gives ``naive``. The sandwich lets their spread vary."""
+    weights, (n_rows, n_slopes), density = frame.weights, frame.centred.shape, frame.weights * parts.density
+    pooled = np.diag(np.append(np.full(n_slopes, n_rows / parts.tau), n_rows / parts.level_tau))
     bread = pooled.copy()
-    bread[:-1, :-1] = slope + np.eye(n_slopes) * _shortfall(slope, _LEAST_SLOPE * n_rows / slope_tau)
-    bread[-1, :-1] = density @ frame.centred / density.sum() * n_rows / level_tau
-    if hbr:
+    bread[:-1, :-1] = parts.slope + np.eye(n_slopes) * _shortfall(parts.slope, _LEAST_SLOPE * n_rows / parts.tau)
+    bread[-1, :-1] = density @ frame.centred / density.sum() * n_rows / parts.level_tau
+    if not pairs_are_alike:
         pooled[:-1, :-1] = bread[:-1, :-1]
-    meat = np.eye(n_slopes + 1) * (weights @ weights)
-    meat[:-1, :-1] = gram(frame.centred, (pulls if hbr else weights) ** 2)
+    meat = np.eye(n_slopes + 1) * (weights @ weights) * parts.sign_spread**2
+    meat[:-1, :-1] = gram(frame.centred, parts.squares)
 
     # A row moves the equation by its own score and by shifting the ranks of the others. The scores are
     # not centred within subjects: that would zero the variance of a treatment effect.
-    own = np.column_stack([panel.sums(by_row(pulls, frame.centred)), panel.sums(weights * signs)])
-    shifts = panel.sums(partners - np.outer(weights, partners.mean(axis=0)))
+    own = np.column_stack([panel.sums(by_row(parts.pulls, frame.centred)), panel.sums(weights * parts.signs)])
+    shifts = panel.sums(parts.partners) - np.outer(panel.sums(weights), parts.partners.mean(axis=0))
     believed = trust(np.linalg.eigvalsh(gram(own)), panel.n_subjects).min()
     subject_scores = own + believed * np.column_stack([shifts, np.zeros(len(shifts))])
-    design, inverse = (by_row(np.sqrt(weights), np.column_stack([frame.centred, np.ones(n_rows)])), invert(pooled))
+    design, inverse = by_row(np.sqrt(weights), np.column_stack([frame.centred, np.ones(n_rows)])), invert(pooled)
     equation = Equation(
         design, subject_scores, bread, inverse @ meat @ inverse.T, pooled=(subject_scores.sum(axis=0), pooled)
     )
-    return Ranked(
-        replace(equation, bread=equation.steady_bread()), scores, slope_tau, level_tau, float(pulls @ residuals)
-    )
+    return replace(equation, bread=equation.steady_bread())
 
 
 def _shortfall(matrix: Array, least: float) -> float:

@@ -12,8 +12,10 @@ import numpy as np
 from robustgee._data.panel import Panel
 from robustgee._estimators.least_trimmed import HALF, trimmed_coef
 from robustgee._estimators.m.solver import MSolver
+from robustgee._estimators.rank.cells import Cells, own_shares, rounding_cell, spread_dispersion
 from robustgee._estimators.rank.dispersion import HBR_ROW_LIMIT, HighBreakdownPairs, rank_dispersion
-from robustgee._estimators.rank.equation import Frame, Ranked, linearize
+from robustgee._estimators.rank.equation import Ranked, linearize, linearize_spread
+from robustgee._estimators.rank.frame import Frame
 from robustgee._estimators.solution import Drop, Equation, Solution, Solver, State
 from robustgee._estimators.specification import FitOptions
 from robustgee._estimators.spread import TIED
@@ -34,13 +36,23 @@ from robustgee.norms import Huber, RankScores, Tukey
 REACH = 20.0
 # A nonlinear fit may alternate between two corners. It has converged if they are this many errors apart.
 _CORNER_GAP = 0.2
+# Rounding is coarse once its cell is this many times the standard deviation over the root of the rows. That is about
+# one standard error of a difference between two arms, from where an exact minimum visibly sticks to the lattice.
+_COARSE = 3.0
+# With this share of the responses in one cell, a normal spread is under half a cell, and spreading cannot recover it.
+_MOST_TIED = 0.7
+_COARSE_HBR = (
+    "The responses are so coarsely rounded that exact ranks stick to whole steps, and their tests do not hold their "
+    "level. leverage='hbr' cannot spread them: use leverage='gr', or trimmed_gee."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class RankState(State):
     """``endog`` is the response with far outliers pulled in. ``leverage`` holds the GR weights.
 
-    HBR fits the rows that its pilot ``kept``, with pair weights from their ``outlyingness``. The last
+    HBR fits the rows that its pilot ``kept``, with pair weights from their ``outlyingness``. ``cell`` is the step
+    over which each response is spread, or 0 for exact ranks. The last
     three are what the results report, and are not known until the ranks have been fitted.
     """
 
@@ -48,6 +60,7 @@ class RankState(State):
     leverage: Array | None = None
     kept: Array | None = None
     outlyingness: Array | None = None
+    cell: float = 0.0
     tau: float = np.nan
     tau_sign: float | None = None
     dispersion: float = np.nan
@@ -62,6 +75,11 @@ class RankSolver(Solver[RankState]):
     leverage: str | None
     intercept: str
     options: FitOptions
+    #: "auto", "spread", or the cell itself, which is 0 for exact ranks.
+    ties: str | float = 0.0
+
+    def settled(self, solution: Solution[RankState]) -> "RankSolver":
+        return replace(self, ties=solution.state.cell)
 
     def independent(self) -> "RankSolver":
         return replace(self, structure=Independence(), scale_by=None, options=replace(self.options, dep_updates=None))
@@ -86,7 +104,19 @@ class RankSolver(Solver[RankState]):
         options = (self.scale_by, self.leverage == "gr", self.options.maxiter, self.options.dep_updates)
         pilot: Solution[Any] = MSolver(norm, self.law, self.structure, *options).solve(panel, start)
         z = (panel.endog - pilot.mean) / pilot.spread
-        return replace(pilot, state=self._state(panel, pilot, z), tuning=None)
+        state, cell = self._state(panel, pilot, z), self._cell(panel, pilot)
+        is_resolved = cell and panel.tie_counts.max() < _MOST_TIED * panel.n_rows
+        cautions = [caution for caution in pilot.cautions if caution == TIED and not is_resolved]
+        if self.leverage == "hbr" and cell:
+            cell, cautions = 0.0, [*cautions, _COARSE_HBR]
+        return replace(pilot, state=replace(state, cell=cell), tuning=None, cautions=tuple(cautions))
+
+    def _cell(self, panel: Panel, pilot: Solution[Any]) -> float:
+        if not isinstance(self.ties, str):
+            return self.ties
+        cell = rounding_cell(panel)
+        is_coarse = cell * np.sqrt(panel.n_rows) > _COARSE * np.mean(pilot.spread)
+        return cell if is_coarse or self.ties == "spread" else 0.0
 
     def _state(self, panel: Panel, pilot: Solution[Any], z: Array) -> RankState:
         state = RankState(panel.endog)
@@ -113,7 +143,8 @@ class RankSolver(Solver[RankState]):
         )
         if self.structure.correlates:
             weights /= np.maximum(np.abs(panel.endog - mean) / (REACH * pilot.spread), 1)
-        tau_sign = ranked.level_tau if self.intercept == "median" else None
+        tau, level_tau = ranked.tau * ranked.spreads[0], ranked.level_tau * ranked.spreads[1]
+        tau_sign = level_tau if self.intercept == "median" else None
         return replace(
             pilot,
             coef=coef,
@@ -121,8 +152,7 @@ class RankSolver(Solver[RankState]):
             weights=weights,
             equation=problem.on_all_rows(frame.project(ranked.equation)),
             converged=converged and pilot.converged,
-            state=replace(pilot.state, tau=ranked.tau, tau_sign=tau_sign, dispersion=ranked.dispersion),
-            cautions=tuple(caution for caution in pilot.cautions if caution == TIED),
+            state=replace(pilot.state, tau=tau, tau_sign=tau_sign, dispersion=ranked.dispersion),
         )
 
     def evaluate(self, panel: Panel, coef: Array, like: Solution[RankState]) -> Equation:
@@ -166,6 +196,9 @@ class _Problem:
         weights = self.trust * panel.case_weights
         self.weights = weights / weights.mean()
         self.uneven = self.weights if np.ptp(weights) > 0 else None
+        self.widths = None
+        if state.cell:
+            self.widths = state.cell * self.scale / pilot.spread * own_shares(panel, pilot.structure)
 
     def on_all_rows(self, equation: Equation) -> Equation:
         kept = self.pilot.state.kept
@@ -181,6 +214,9 @@ class _Problem:
         )
 
     def _level(self, residuals: Array) -> float:
+        if self.widths is not None:
+            cells = Cells(residuals, self.widths, self.weights)
+            return cells.median() if self.solver.intercept == "median" else cells.hodges_lehmann()
         if self.solver.intercept == "median":
             return median(residuals, self.uneven)
         return Pairs(residuals, self.scale, self.uneven).hodges_lehmann()
@@ -197,6 +233,8 @@ class _Problem:
         """Gauss-Newton steps, each solved exactly. A linear model needs one."""
         solver, n_rows = self.solver, self.panel.n_rows
         objective = self.hbr.objective() if self.hbr else rank_dispersion(solver.scores, n_rows, self.uneven)
+        if self.widths is not None:
+            objective = spread_dispersion(solver.scores, self.widths / self.scale, self.weights)
         is_linear = solver.law.is_linear and self.panel.predictor.is_linear
         for n_iter in range(1 if is_linear else 30):
             frame, residuals = self.whitened(coef)
@@ -225,7 +263,12 @@ class _Problem:
         return coef
 
     def linearize(self, frame: Frame, residuals: Array) -> Ranked:
-        pairs, by_median = Pairs(residuals, self.scale, self.uneven), self.solver.intercept == "median"
-        ranked = linearize(self.panel, frame, pairs, residuals, self.solver.scores, by_median, self.hbr)
+        scores, by_median = self.solver.scores, self.solver.intercept == "median"
+        if self.widths is None:
+            pairs = Pairs(residuals, self.scale, self.uneven)
+            ranked = linearize(self.panel, frame, pairs, residuals, scores, by_median, self.hbr)
+        else:
+            cells = Cells(residuals, self.widths, self.weights)
+            ranked = linearize_spread(self.panel, frame, cells, scores, by_median, self.scale)
         pilot = self.pilot.equation
         return replace(ranked, equation=replace(ranked.equation, estimated=pilot.estimated, noise=pilot.noise))

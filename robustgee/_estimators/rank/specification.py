@@ -1,7 +1,7 @@
 """The options of a rank fit."""
 
 from dataclasses import dataclass
-from typing import Literal, Self, TypeAlias
+from typing import Literal, Self, TypeAlias, get_args
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from robustgee._data.panel import Panel
 from robustgee._estimators.rank.solver import REACH, RankSolver, RankState
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
-from robustgee._families.choice import FamilyChoice, FamilyLike
+from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._messages import choose, number
 from robustgee._typing import Array, ScaleBy
@@ -21,6 +21,7 @@ from robustgee.norms._resolve import RankNormLike, resolve_norm
 
 RankLeverage: TypeAlias = Literal["gr", "hbr"]
 Intercept: TypeAlias = Literal["signed_rank", "median"]
+Ties: TypeAlias = Literal["auto", "spread", "exact"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,17 +33,19 @@ class RankSpecification(Specification[RankState]):
     scale_by: str | None = None
     leverage: str | None = None
     intercept: str = "signed_rank"
+    ties: str = "exact"
 
     @classmethod
     def of(
         cls,
-        family: FamilyLike | None,
+        family: FamilyChoice,
         cov_struct: StructureLike | None,
         norm: RankNormLike,
         scale_by: ScaleBy | None,
         leverage: RankLeverage | None,
         intercept: Intercept,
         mean: NonlinearMean | None,
+        ties: Ties,
     ) -> Self:
         if callable(norm) and not isinstance(norm, type) and not hasattr(norm, "psi"):
             norm = RankScores(norm)
@@ -52,13 +55,14 @@ class RankSpecification(Specification[RankState]):
                 f"{scores!r} is not a rank norm. Use 'wilcoxon' or 'normal_scores', or fit with robust_gee."
             )
         return cls(
-            family=FamilyChoice.of(family),
+            family=family,
             structure=resolve_structure(cov_struct, by),
             mean=check_mean(mean),
             norm=scores,
             scale_by=by,
             leverage=choose("leverage", leverage, (None, "gr", "hbr")),
             intercept=choose("intercept", intercept, ("signed_rank", "median")),
+            ties=choose("ties", ties, get_args(Ties)),
         )
 
     @property
@@ -71,13 +75,20 @@ class RankSpecification(Specification[RankState]):
             raise ValueError(
                 "rank_gee needs a continuous response. For counts use robust_gee, which corrects for their skew."
             )
+        if law.has_edge:
+            raise ValueError(f"rank_gee has no {law.name} family. Use robust_gee, which corrects for its skew.")
+        if self.leverage == "hbr" and self.ties == "spread":
+            raise ValueError("leverage='hbr' compares exact ranks only. For ties='spread', use leverage='gr'.")
         plain = isinstance(self.norm, Wilcoxon) and self.mean is None and dataset.weights is None
         if self.leverage == "hbr" and not plain:
             raise ValueError("leverage='hbr' takes Wilcoxon scores, with no mean and no weights. Use leverage='gr'.")
 
     def solver(self, law: Law, options: FitOptions) -> RankSolver:
         centre = law if law.median_scale else Law(law.family)
-        return RankSolver(self.norm, centre, self.structure, self.scale_by, self.leverage, self.intercept, options)
+        ties = 0.0 if self.ties == "exact" else self.ties
+        return RankSolver(
+            self.norm, centre, self.structure, self.scale_by, self.leverage, self.intercept, options, ties
+        )
 
     def pooled_residuals(self, panel: Panel, solution: Solution[RankState]) -> Array:
         return solution.structure.whiten(panel, np.clip((panel.endog - solution.mean) / solution.spread, -REACH, REACH))
@@ -92,6 +103,12 @@ class RankSpecification(Specification[RankState]):
 
     def notes(self, law: Law, solution: Solution[RankState]) -> list[str]:
         notes = [f"Rank scale tau: {number(solution.state.tau)}."]
+        if solution.state.cell:
+            notes.append(
+                f"Ties: each response is spread evenly over its rounding cell, of width {solution.state.cell:.4g}."
+            )
+        elif self.ties == "spread":
+            notes.append("Ties: most responses are distinct, so there is no rounding cell and the ranks are exact.")
         if not law.symmetric:
             notes.append("The fit describes the centre of the responses, which lies below the mean of skewed ones.")
         return notes

@@ -12,7 +12,7 @@ from robustgee._estimators.m.problem import MState
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification
 from robustgee._estimators.trimmed.solver import PublishedTrimmedSolver, TrimmedSolver
-from robustgee._families.choice import FamilyChoice, FamilyLike
+from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._messages import true_or_false
 from robustgee.cov_struct._resolve import StructureLike, resolve_structure
@@ -30,15 +30,17 @@ class TrimmedSpecification(Specification[MState]):
     refine: bool
 
     @classmethod
-    def of(cls, family: FamilyLike | None, cov_struct: StructureLike | None, keep: float | None, refine: bool) -> Self:
+    def of(cls, family: FamilyChoice, cov_struct: StructureLike | None, keep: float | None, refine: bool) -> Self:
         refine = true_or_false("refine", refine)
         if keep is None:
             keep = HALF if refine else THREE_QUARTERS
         if isinstance(keep, str | bool) or not HALF <= keep <= 1:
             raise ValueError(f"keep is the share of rows to keep, from 0.5 to 1, not {keep!r}.")
-        return cls(
-            family=FamilyChoice.of(family), structure=resolve_structure(cov_struct), keep=float(keep), refine=refine
-        )
+        return cls(family=family, structure=resolve_structure(cov_struct), keep=float(keep), refine=refine)
+
+    @property
+    def corrects_bias(self) -> bool:
+        return self.refine
 
     def check(self, dataset: Dataset, law: Law) -> None:
         self._refuse_binary(dataset, law)
