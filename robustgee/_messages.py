@@ -37,6 +37,11 @@ _INSTEAD = {
         "It is an option of robust_gee.",
     ),
     **dict.fromkeys(("re_formula", "vc_formula", "serial", "reml"), "It belongs to robust_mixedlm."),
+    **dict.fromkeys(
+        ("dropout", "dropout_cap"),
+        "Use robust_gee or trimmed_gee, which take it. For a Gaussian response, robust_mixedlm and robust_gee with "
+        "cov_struct='cholesky' and residuals='conditional' need no dropout model.",
+    ),
     "var_weights": "Write weights=.",
     "drop_cols": "Leave those terms out of the formula.",
 }

@@ -24,6 +24,35 @@ _MOST_WORK, _CONTRASTS_PER_COEFFICIENT = 3e8, 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class DropoutEstimates:
+    """The logistic model of staying. ``left_out`` names the columns that its uncertain rows do not determine."""
+
+    formula: str
+    names: list[str]
+    left_out: list[str]
+    params: Array
+    covariance: Array
+    n_at_risk: int
+    n_left: int
+
+    @classmethod
+    def of(cls, fit: StudyFit) -> Self | None:
+        staying, terms = fit.panel.staying, fit.study.dataset.dropout
+        if staying is None or terms is None:
+            return None
+        names, stays = [terms.names[column] for column in staying.model.columns], staying.attendance.stays
+        return cls(
+            formula=terms.design.formula,
+            names=names,
+            left_out=[name for name in terms.names if name not in names],
+            params=staying.model.coef,
+            covariance=staying.model.covariance,
+            n_at_risk=len(stays),
+            n_left=int((~stays).sum()),
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Estimates:
     """What is left of a solution without its rows. ``params = origin + basis @ coef``."""
 
@@ -38,9 +67,10 @@ class Estimates:
     converged: bool
     n_iter: int
     n_rows: int
+    dropout: DropoutEstimates | None = None
 
     @classmethod
-    def of(cls, fit: Fit) -> Self:
+    def of(cls, fit: StudyFit) -> Self:
         solution, predictor = fit.solution, fit.panel.predictor
         return cls(
             params=predictor.params(solution.coef),
@@ -54,6 +84,7 @@ class Estimates:
             converged=bool(solution.converged),
             n_iter=solution.n_iter,
             n_rows=fit.panel.n_rows,
+            dropout=DropoutEstimates.of(fit),
         )
 
 

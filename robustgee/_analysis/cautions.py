@@ -33,6 +33,10 @@ _OF_OUTCOME, _FEWEST_REJECTED, _ONE_SIDED = 0.1, 5, 0.9
 # Ratios of the widest visit's spread to the narrowest's. From the first, Huber's weights fall on the one and spare the
 # other. The level benchmark shows what happens past the second.
 _UNEVEN, _VERY_UNEVEN = 2.5, 6.0
+# A dropout weight is extreme from the customary 20, if it is also this share of its visit. No subject can stand for
+# those whose chance of staying is under the last figure, once they are that share of the study.
+_LARGE_WEIGHT, _LARGE_SHARE, _NO_CHANCE = 20.0, 0.02, 0.01
+_DROPOUT = "Use robust_gee or trimmed_gee with dropout=, or for a Gaussian response robust_mixedlm."
 
 
 @dataclass(frozen=True)
@@ -128,7 +132,8 @@ def _weights_within_subjects(fit: StudyFit) -> Cautions:
         yield Caution(
             "The weights vary within subjects. Under a working correlation they then act as precisions, and not as "
             "numbers of rows or as inverse probabilities.",
-            "For a table of counts use freq_weights=, and otherwise robust_gee with cov_struct='independence'.",
+            "For a table of counts use freq_weights=, for dropout use dropout=, and otherwise "
+            "robust_gee with cov_struct='independence'.",
         )
 
 
@@ -247,13 +252,42 @@ def _small_wide_group(fit: StudyFit) -> Cautions:
         )
 
 
+def _extreme_weights(fit: StudyFit) -> Cautions:
+    panel, staying = fit.panel, fit.panel.staying
+    if staying is None:
+        return
+    weights, row = staying.weights, int(staying.weights.argmax())
+    share = weights[row] / weights[panel.visit == panel.visit[row]].sum()
+    if weights[row] > _LARGE_WEIGHT and share > _LARGE_SHARE and weights[row] != staying.cap:
+        yield Caution(
+            f"The dropout weights are extreme: {fit.study.describe_row(row)} counts {weights[row]:.0f} times, which is "
+            f"{share:.0%} of that visit. The estimates rest on a few subjects, and p-values may be too small.",
+            "Use fewer terms in dropout, or set dropout_cap, which trades that for some bias.",
+        )
+    elif (count := int((staying.next_chances < _NO_CHANCE).sum())) > _NO_CHANCE * panel.n_subjects:
+        yield Caution(
+            f"The dropout model gives {count} subjects under a {_NO_CHANCE:.0%} chance of staying. Their weights would "
+            "be extreme, and hardly anyone who stayed can stand for them, so some bias remains.",
+            "If few subjects left, use fewer terms in dropout. For a Gaussian response, use cov_struct='cholesky' "
+            "with residuals='conditional', which needs no weights.",
+        )
+
+
 def _pulled_by_structure(fit: StudyFit) -> Cautions:
+    differ = fit.panel.staying is None and symptoms.leavers_differ(fit)
+    seen = "Subjects who left differ from those who stayed, at their last visit."
+    if differ and fit.study.specification.follows_leavers(fit.study.law):
+        # The independence fit is then the biased one, and says nothing about this one.
+        yield Caution(seen, "The fit allows for that if its mean and covariance are right at every visit.", None)
+        return
+    if differ:
+        yield Caution(f"{seen} This fit takes dropout for completely at random, so it is biased.", _DROPOUT, None)
     if pull := symptoms.pull_of_structure(fit):
         yield Caution(
             f"The working structure has pulled the fit far from the independence fit: {fit.study.names[pull.param]!r} "
             f"is {number(pull.fitted)}, against {number(pull.independent)}. The mean model may be wrong, as a line "
             "through a curve is, or subjects may have left because of their responses.",
-            "Add the missing terms, or use robust_gee with cov_struct='independence'.",
+            _DROPOUT if differ else "Add the missing terms, or use robust_gee with cov_struct='independence'.",
         )
 
 
@@ -266,6 +300,7 @@ _ALWAYS: tuple[Check, ...] = (
     _empty_cells,
     _weights_within_subjects,
     _flat_visits,
+    _extreme_weights,
     _binary_as_gaussian,
 )
 _IF_CONVERGED: tuple[Check, ...] = (

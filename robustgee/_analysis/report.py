@@ -84,8 +84,25 @@ def _notes(fit: StudyFit) -> list[str]:
         if count
     ]
     notes += [f"Rows dropped: {' and '.join(dropped)}."] * bool(dropped)
-    notes += fit.study.specification.notes(law, solution)
+    notes += fit.study.specification.notes(law, solution) + _dropout(fit)
     return notes + [f"Constraints: {', '.join(fit.constraints)}."] * bool(fit.constraints)
+
+
+def _dropout(fit: StudyFit) -> list[str]:
+    staying, terms = fit.panel.staying, fit.study.dataset.dropout
+    if staying is None or terms is None:
+        return []
+    left, skipped, weights = staying.attendance.leavers.sum(), staying.attendance.n_skipped, staying.weights
+    replaced = f", with {fit.n_replaced} wild responses replaced by fitted values" * bool(fit.n_replaced)
+    capped = (
+        "" if staying.cap is None else f", with {(staying.uncapped > staying.cap).sum()} rows capped at {staying.cap:g}"
+    )
+    notes = [
+        f"Dropout: {left} of {fit.panel.n_subjects} subjects ({left / fit.panel.n_subjects:.1%}) left before the last "
+        f"visit. Logistic model: {terms.design.formula}{replaced}. Weights run from {weights.min():.2f} to "
+        f"{weights.max():.2f}{capped}."
+    ]
+    return notes + [f"Skipped visits: {skipped}, taken as missing completely at random."] * bool(skipped)
 
 
 def _weights(fit: StudyFit) -> list[str]:

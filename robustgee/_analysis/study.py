@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import Family, links
 
-from robustgee._data import sorting
+from robustgee._data import dropout, sorting
 from robustgee._data.columns import label
 from robustgee._data.dataset import Dataset
 from robustgee._data.design import Design
@@ -16,6 +16,8 @@ from robustgee._data.means import CurveFunction, LinearFunction
 from robustgee._data.panel import Panel
 from robustgee._data.predictor import Predictor
 from robustgee._data.rows import by_name
+from robustgee._estimators.dropout import wild_rows
+from robustgee._estimators.solution import Solver
 from robustgee._estimators.specification import FitOptions, Specification
 from robustgee._estimators.start import linked_response
 from robustgee._families.choice import check_response
@@ -57,6 +59,8 @@ class Study:
             dataset, panel = study._sorted()
         if structure.orders_visits:
             sorting.check_distinct_times(dataset, panel, f"the {type(structure).__name__} structure")
+        if dataset.dropout is not None:
+            dropout.check_visits(dataset, panel)
         return replace(study, dataset=dataset, panel=panel)
 
     def _sorted(self) -> tuple[Dataset, Panel]:
@@ -116,12 +120,26 @@ class Study:
         solver = self.specification.solver(self.law, options)
         start = None if start_params is None else panel.predictor.coef(self._start(start_params))
         try:
+            panel, n_replaced = self._with_dropout(panel, solver, start)
             solution = solver.solve(panel, start)
         except FitError as error:
             if self.flat_visits is None:
                 raise
             raise FitError(f"{self.flat_visits} Leave those rows out with subset=. {error}") from None
-        return StudyFit(solver.settled(solution), panel, solution, self, tuple(described), anchored=start is not None)
+        return StudyFit(
+            solver.settled(solution), panel, solution, self, tuple(described), n_replaced, anchored=start is not None
+        )
+
+    def _with_dropout(self, panel: Panel, solver: Solver, start: Array | None) -> tuple[Panel, int]:
+        """The panel with any dropout weights, and how many wild responses were kept out of their model."""
+        if (terms := self.dataset.dropout) is None:
+            return panel, 0
+        design, count = terms.matrix, 0
+        if terms.responses and not self.dataset.is_zero_or_one and (pilot := solver.pilot(panel, start)):
+            wild = wild_rows(panel, self.law, pilot.mean, pilot.spread) & (panel.visit < len(panel.visit_times) - 1)
+            if count := int(wild.sum()):
+                design = dropout.with_typical_responses(self.dataset, self.by_row(wild), self.by_row(pilot.mean))
+        return panel.with_dropout(design.take(self.order, axis=0), terms.cap), count
 
     def _start(self, start_params: Values | Mapping[str, float]) -> Array:
         names = self.names
@@ -201,7 +219,8 @@ class Study:
 
 @dataclass(frozen=True, eq=False)
 class StudyFit(Fit):
-    """A fit of a study, with any constraints on it in words."""
+    """A fit of a study, with any constraints on it in words, and the wild responses that a dropout model replaced."""
 
     study: Study
     constraints: tuple[str, ...] = ()
+    n_replaced: int = 0

@@ -20,6 +20,20 @@ class RandomTerms:
 
 
 @dataclass(frozen=True, eq=False)
+class DropoutTerms:
+    """A dropout model's design, whose frame is the rows before the last visit. ``matrix`` has zeros in the others.
+
+    ``responses`` are the columns that it shares with the response, and ``cap`` is the largest weight allowed.
+    """
+
+    design: Design
+    matrix: Array
+    names: list[str]
+    responses: list[str]
+    cap: float | None
+
+
+@dataclass(frozen=True, eq=False)
 class Dataset:
     """N complete rows. ``subject`` and ``visit`` number each row's entry in the labels beside them.
 
@@ -50,6 +64,7 @@ class Dataset:
     level_labels: tuple[pd.Index, ...] = ()
     effects: Array | None = None
     random: RandomTerms | None = None
+    dropout: DropoutTerms | None = None
     n_missing: int = 0
     n_weightless: int = 0
     modelled_level: str | None = None
@@ -105,5 +120,6 @@ class Dataset:
             **emptied,
             level_labels=tuple(labels[:0] for labels in self.level_labels),
             design=self.design and self.design.without_rows(),
+            dropout=None,
             frame=None,
         )

@@ -30,6 +30,8 @@ class Layout:
         Each row's label, as a number, at each level within its subject: the columns of ``dep_data``.
     effects : array (N, q) or None
         The design of a mixed model's random effects.
+    dropout_weights : array (N,) or None
+        Under ``dropout``, one over each row's chance of not having left. A pair of rows has its later row's.
     """
 
     bounds: Array
@@ -37,6 +39,7 @@ class Layout:
     visit_times: Array
     levels: Array | None = field(default=None, kw_only=True)
     effects: Array | None = field(default=None, kw_only=True)
+    dropout_weights: Array | None = field(default=None, kw_only=True)
 
     @property
     def n_rows(self) -> int:
@@ -81,6 +84,15 @@ class Layout:
         """Repeat each subject's value for its rows: (K, ...) to (N, ...)."""
         return np.repeat(values, self.sizes, axis=0)
 
+    def earlier_sums(self, values: Array) -> Array:
+        """For each row, the sum over its subject's earlier rows: (N, ...) to (N, ...)."""
+        return earlier_sums(values, self.bounds)
+
+    @cached_property
+    def places(self) -> Array:
+        """(N,): how many earlier rows each row's subject has."""
+        return np.arange(self.n_rows) - self.expand(self.bounds[:-1])
+
     def neighbours(self, lag: int = 1) -> tuple[Array, Array]:
         """The earlier and the later row of every pair that is ``lag`` rows apart within a subject."""
         earlier = np.flatnonzero(self.subject[lag:] == self.subject[: max(self.n_rows - lag, 0)])
@@ -94,3 +106,11 @@ class Layout:
             for first in range(0, len(same_size), length):
                 subjects = same_size[first : first + length]
                 yield subjects, self.bounds[subjects, None] + np.arange(self.sizes[subjects[0]])
+
+
+def earlier_sums(values: Array, bounds: Array) -> Array:
+    """The same for any runs of rows. Each run takes the last one's total off, so that rounding does not build up."""
+    steps = np.empty(values.shape)
+    steps[0], steps[1:] = 0, values[:-1]
+    steps[bounds[1:-1]] -= np.add.reduceat(values, bounds[:-1], axis=0)[:-1]
+    return np.cumsum(steps, axis=0, out=steps)

@@ -7,6 +7,7 @@ import numpy as np
 
 from robustgee._data.layout import Layout
 from robustgee._data.predictor import Predictor
+from robustgee._data.staying import Staying
 from robustgee._data.visits import Gaps, VisitGrid, gaps_of, grid_of
 from robustgee._typing import Array
 
@@ -16,21 +17,35 @@ _FEWEST_FLAT = 8
 
 @dataclass(frozen=True, eq=False)
 class Panel(Layout):
-    """A layout with its values. ``weights`` are case weights, and ``trials`` the denominators of a binomial."""
+    """A layout with its values. ``weights`` are case weights, and ``trials`` the denominators of a binomial.
+
+    ``staying`` is the model behind the dropout weights. Resampled subjects refit it, and a subset of rows
+    keeps its weights.
+    """
 
     endog: Array
     predictor: Predictor
     weights: Array | None = None
     trials: Array | None = None
+    staying: Staying | None = None
 
     @property
     def case_weights(self) -> Array | float:
         return 1.0 if self.weights is None else self.weights
 
     @cached_property
+    def all_weights(self) -> Array | None:
+        """The case weights times the dropout weights: how much a row counts in a plain average."""
+        return self.weights if self.dropout_weights is None else self.case_weights * self.dropout_weights
+
+    @cached_property
     def relative_weights(self) -> Array:
-        """The case weights, scaled to a mean of 1."""
-        return np.ones(self.n_rows) if self.weights is None else self.weights / self.weights.mean()
+        """Those, scaled to a mean of 1."""
+        return np.ones(self.n_rows) if self.all_weights is None else self.all_weights / self.all_weights.mean()
+
+    def with_dropout(self, design: Array, cap: float | None) -> "Panel":
+        staying = Staying.fit(self, design, cap)
+        return replace(self, staying=staying, dropout_weights=staying.weights)
 
     @property
     def gaps(self) -> Gaps:
@@ -64,7 +79,9 @@ class Panel(Layout):
         """The given subjects. One that is listed twice becomes two subjects."""
         sizes = self.sizes[subjects]
         bounds = np.concatenate([[0], np.cumsum(sizes)])
-        return self._take(np.repeat(self.bounds[subjects] - bounds[:-1], sizes) + np.arange(bounds[-1]), bounds)
+        rows = np.repeat(self.bounds[subjects] - bounds[:-1], sizes) + np.arange(bounds[-1])
+        taken = self._take(rows, bounds)
+        return taken if self.staying is None else taken.with_dropout(self.staying.design[rows], self.staying.cap)
 
     def take_rows(self, mask: Array) -> "Panel":
         """The masked rows. A subject that has none drops out."""
@@ -76,9 +93,11 @@ class Panel(Layout):
         return replace(self, predictor=self.predictor.restrict(matrix, values))
 
     def _take(self, rows: Array, bounds: Array) -> "Panel":
-        weights, trials, levels, effects = (
+        weights, trials, levels, effects, dropout = (
             None if values is None else values[rows]
-            for values in (self.weights, self.trials, self.levels, self.effects)
+            for values in (self.weights, self.trials, self.levels, self.effects, self.dropout_weights)
         )
         values = self.endog[rows], self.predictor.take(rows), weights, trials
-        return Panel(bounds, self.visit[rows], self.visit_times, *values, levels=levels, effects=effects)
+        return Panel(
+            bounds, self.visit[rows], self.visit_times, *values, levels=levels, effects=effects, dropout_weights=dropout
+        )

@@ -69,7 +69,7 @@ def from_formula(
     sources = {role: value for role, value in per_row.given().items() if isinstance(value, str) and role != "dep_data"}
     frame, by_label = _frame(data, [*variables(whole), *sources.values()], per_row, scope)
     arguments = find_arguments(per_row, frame, by_label)
-    used, outside, tables = _collect(whole, frame, scope, by_label)
+    used, outside, tables = collect(whole, frame, scope, by_label)
     checked = [column for name, column in used.items() if name not in missing_handled(whole)]
     positions = subset_positions(subset, frame.index, by_label)
     rows, n_weightless = usable_rows(checked, arguments, positions, missing)
@@ -78,7 +78,7 @@ def from_formula(
     clean, ways = take(frame, rows).copy(deep=False), uses(whole)
     for name, column in used.items():
         handled = name in missing_handled(whole)
-        clean[name] = _term_column(take(column, rows), ways.get(name, {"bare"}), name not in variables(left), handled)
+        clean[name] = term_column(take(column, rows), ways.get(name, {"bare"}), name not in variables(left), handled)
     names = outside | {
         name: table.iloc[rows] if hasattr(table, "iloc") else table[rows] for name, table in tables.items()
     }
@@ -182,7 +182,7 @@ def _dimensions(value: object, n_rows: int) -> int:
     return np.ndim(value) * (len(value) == n_rows)
 
 
-def _collect(
+def collect(
     formula: str, frame: pd.DataFrame, scope: Mapping[str, Any], by_label: bool
 ) -> tuple[dict[str, pd.Series], dict[str, Any], dict[str, Any]]:
     """What the formula reads: columns, the caller's functions and constants, and the caller's tables."""
@@ -206,7 +206,7 @@ def _collect(
     return used, outside, tables
 
 
-def _term_column(
+def term_column(
     column: pd.Series, ways: set[str], is_covariate: bool, handles_missing: bool
 ) -> pd.api.extensions.ExtensionArray | Array:
     """Text becomes categories, for speed and to shed unused levels, unless an expression would notice."""

@@ -28,8 +28,8 @@ def gaps_of(layout: Layout) -> "Gaps":
 def by_position(layout: Layout) -> Layout:
     """The same rows, with each one's place in its subject as its time."""
     if layout not in _POSITIONS:
-        places = np.arange(layout.n_rows) - layout.expand(layout.bounds[:-1])
-        _POSITIONS[layout] = Layout(layout.bounds, places, np.arange(float(layout.sizes.max())))
+        times = np.arange(float(layout.sizes.max()))
+        _POSITIONS[layout] = Layout(layout.bounds, layout.places, times, dropout_weights=layout.dropout_weights)
     return _POSITIONS[layout]
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
-from typing import ClassVar, Generic, Literal, Self, TypeAlias, TypeVar
+from typing import ClassVar, Generic, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 from statsmodels.genmod.families import Family
@@ -28,7 +28,8 @@ class Equation:
     ``estimated`` says how much of a visit-by-visit matrix came from the data, and ``noise`` how
     variable that estimate is, relative to the sample covariance of normal data. ``pooled`` is the
     total score and the bread when all rows are taken as alike, where those differ from the observed ones.
-    ``inflation`` and ``df_share`` scale the default standard errors and degrees of freedom.
+    ``inflation`` and ``df_share`` scale the default standard errors and degrees of freedom. ``absorbed`` is each
+    subject's leverage in a dropout model, whose fit has taken that share from the variance of its score.
     """
 
     design: Array
@@ -40,6 +41,7 @@ class Equation:
     pooled: tuple[Array, Array] | None = None
     inflation: float = 1.0
     df_share: float = 1.0
+    absorbed: Array | None = None
 
     def steady_bread(self) -> Array:
         """The bread, shrunk towards the pooled one in the entries whose noise would do most harm.
@@ -154,6 +156,12 @@ class Drop:
     equation: Equation
 
 
+class Pilot(NamedTuple):
+    coef: Array
+    mean: Array
+    spread: Array | float
+
+
 class Solver(ABC, Generic[S]):
     law: Law
     #: Whether a refit without one subject should start from the fit, and so stay with its root.
@@ -183,6 +191,10 @@ class Solver(ABC, Generic[S]):
     def unstructured(self) -> "Solver[S]":
         """The same estimator with a free working matrix."""
         return self
+
+    def pilot(self, panel: Panel, start: Array | None) -> "Pilot | None":
+        """A quick fit that tells which responses are wild; None if the estimator takes none for wild."""
+        return None
 
     def settled(self, solution: Solution[S]) -> "Solver[S]":
         """The solver for refits, which must not choose anew between methods."""

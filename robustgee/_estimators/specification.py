@@ -103,6 +103,10 @@ class Specification(ABC, Generic[S]):
             f"With {panel.n_subjects} subjects, p-values may be too small: this fit needs {fewest} or more.{remedy}"
         ]
 
+    def follows_leavers(self, law: Law) -> bool:
+        """Whether the fit is a normal likelihood's, which holds if subjects leave because of earlier responses."""
+        return False
+
     def pooled_residuals(self, panel: Panel, solution: Solution[S]) -> Array | None:
         """The residuals that the fit takes to share one spread at all visits, if it does."""
         return (panel.endog - solution.mean) / solution.spread

@@ -98,16 +98,14 @@ def robust_spread(
     panel: Panel, residuals: Array, mean: Array, scale_by: str | None, floor: float = 0.0
 ) -> tuple[float, Array | float, float | None]:
     """The overall scale, each row's spread, and the power of the mean where that is modelled."""
-    rows, weights = panel.varying, panel.weights
+    rows, weights = panel.varying, panel.all_weights
     scale = max(median_scale(residuals[rows], None if weights is None else weights[rows]), floor)
     if scale_by is None or scale == 0:
         return scale, scale, None
     if scale_by == "visit":
         grid = panel.grid
         by_visit = np.split(np.argsort(grid.column.astype(np.int16), kind="stable"), np.cumsum(grid.counts)[:-1])
-        scales = [
-            median_scale(residuals[rows], None if panel.weights is None else panel.weights[rows]) for rows in by_visit
-        ]
+        scales = [median_scale(residuals[rows], None if weights is None else weights[rows]) for rows in by_visit]
         flat = np.isin(grid.visits, panel.flat_visits)
         return scale, np.where(flat, scale, np.maximum(scales, floor))[grid.column], None
     design = _log_mean_design(mean)
@@ -127,7 +125,10 @@ def smooth_by(panel: Panel, values: Array, mean: Array, scale_by: str) -> Array:
     """The mean of non-negative values at each row's visit, or as a power of each row's mean."""
     if scale_by == "visit":
         grid = panel.grid
-        means = np.bincount(grid.column, values) / grid.counts
+        weights = panel.dropout_weights
+        means = np.bincount(grid.column, values if weights is None else weights * values) / np.bincount(
+            grid.column, weights
+        )
         return np.where(np.isin(grid.visits, panel.flat_visits), values[panel.varying].mean(), means)[grid.column]
     design, level = _log_mean_design(mean), values.mean()
     projector = np.linalg.pinv(gram(design)) @ design.T
@@ -184,6 +185,6 @@ def voting_rows(panel: Panel, residuals: Array) -> Array:
     if panel.sizes.max() <= limit:
         return np.ones(panel.n_rows, dtype=bool)
     places = np.empty(panel.n_rows)
-    places[np.lexsort((residuals, panel.subject))] = np.arange(panel.n_rows) - panel.expand(panel.bounds[:-1])
+    places[np.lexsort((residuals, panel.subject))] = panel.places
     share = panel.expand(np.minimum(limit / panel.sizes, 1))
     return np.floor((places + 1) * share + 0.5) > np.floor(places * share + 0.5)

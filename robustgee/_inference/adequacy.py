@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from robustgee._estimators.dropout import weighted_whitening
 from robustgee._estimators.m.correction import Corrected
 from robustgee._estimators.m.solver import MSolver
 from robustgee._families.laws import Misfit
@@ -150,12 +151,15 @@ def _bias(fit: Fit) -> float:
     """How many standard errors a coefficient, or the overall level, is from the classical fit to the inliers."""
     at, weights = _rows(fit)
     panel, solution, equation = fit.panel, fit.solution, fit.equation
-    jacobian, roots = panel.predictor.jacobian(solution.coef), np.sqrt(weights)
-    scores = _near(at.residuals) * at.residuals - at.expect(lambda z: _near(z) * z, _BULK.psi_knots()[-2:])
-    design = solution.structure.whiten(
-        panel, by_row(roots * at.law.mean(panel, solution.coef)[1] / at.spread, jacobian)
+    jacobian, roots = (
+        panel.predictor.jacobian(solution.coef),
+        np.sqrt(weights if panel.dropout_weights is None else weights / panel.dropout_weights),
     )
-    step = invert(gram(design)) @ (solution.structure.whiten(panel, roots * scores) @ design)
+    scores = _near(at.residuals) * at.residuals - at.expect(lambda z: _near(z) * z, _BULK.psi_knots()[-2:])
+    design = weighted_whitening(
+        solution.structure, panel, by_row(roots * at.law.mean(panel, solution.coef)[1] / at.spread, jacobian)
+    )
+    step = invert(gram(design)) @ (weighted_whitening(solution.structure, panel, roots * scores) @ design)
     contrasts = np.vstack([panel.predictor.basis, jacobian.mean(axis=0)])
     errors = np.linalg.norm(equation.subject_scores @ invert(equation.bread).T @ contrasts.T, axis=0)
     return float(np.max(np.abs(contrasts @ step) / np.maximum(errors, 1e-300)))

@@ -69,7 +69,10 @@ class Sandwich(CovarianceType):
 
     def influences(self, fit: Fit) -> Array:
         """(K, r): each subject's contribution to the error of the coefficients."""
-        return self._scores(fit) @ invert(self.bread(fit.equation)).T
+        scores, absorbed = self._scores(fit), fit.equation.absorbed
+        if self.corrected and absorbed is not None:
+            scores = scores / (1 - absorbed)[:, None]
+        return scores @ invert(self.bread(fit.equation)).T
 
     def bread(self, equation: Equation) -> Array:
         return equation.bread if self.large_sample else equation.steady_bread()
@@ -88,6 +91,8 @@ class Naive(Sandwich):
     large_sample, corrected, model_based = True, False, True
 
     def covariance(self, fit: Fit) -> Covariance:
+        if fit.panel.dropout_weights is not None:
+            raise ValueError("Dropout weights have no model-based covariance. Use the default cov_type, or 'robust'.")
         matrix = (fit.equation.naive + fit.equation.naive.T) / 2 / fit.solver.naive_replication(fit.panel)
         return Covariance(self.name, matrix, df=fit.solver.naive_df(fit.panel))
 

@@ -70,7 +70,7 @@ def _coincide_by_design(fit: Fit) -> bool:
     probe = np.sin(np.arange(panel.n_rows) ** 2.0)
     probe -= design @ np.linalg.solve(gram(design), probe @ design)
     whitened, probe = (solution.structure.whiten(panel, values) for values in (design, probe))
-    return bool(panel.weights is None and np.linalg.norm(probe @ whitened @ inverse_root(gram(whitened))) < 1e-9)
+    return bool(panel.all_weights is None and np.linalg.norm(probe @ whitened @ inverse_root(gram(whitened))) < 1e-9)
 
 
 def piecewise_test(fit: Fit, pieces: list[Array], cov_type: CovarianceType) -> HypothesisTest:

@@ -6,10 +6,12 @@ import numpy as np
 from scipy import special
 
 from robustgee._data.panel import Panel
+from robustgee._data.staying import Attendance
+from robustgee._estimators.dropout import weighted_whitening
 from robustgee._estimators.solution import Solution
 from robustgee._inference.cov_types import KauermannCarroll, Robust
 from robustgee._inference.fit import Fit
-from robustgee._numerics.linalg import by_row, gram, invert
+from robustgee._numerics.linalg import by_row, column_basis, gram, invert
 from robustgee._numerics.scales import median, median_scale
 from robustgee._typing import Array
 from robustgee.exceptions import FitError
@@ -40,6 +42,8 @@ _CLEAR_OUTLIER, _MOSTLY_KEPT, _FEWEST_JUDGED = 5.0, 0.5, 40
 # Neighbours predict better than the subject's mean if they leave this share of its spread, which is beyond chance.
 _NEIGHBOURS_BETTER = 0.8
 
+# Leavers matter from this share of the subjects, and differ clearly at this p-value.
+_MANY_LEAVE, _LEAVERS_PVALUE = 0.1, 0.005
 #: A row under this weight counts as rejected.
 REJECTED = 0.1
 
@@ -123,6 +127,31 @@ def small_wide_group(fit: Fit) -> tuple[int, float] | None:
     return (count, ratio) if ratio > _WIDER and pvalue < _WIDER_PVALUE else None
 
 
+def leavers_differ(fit: Fit) -> bool:
+    """Whether many subjects leave, and their last residuals clearly differ from those of the subjects who stay.
+
+    The difference may depend on the covariates, as when it is in one arm only.
+    """
+    panel, solution = fit.panel, fit.solution
+    if not np.ptp(panel.sizes) or len(panel.visit_times) > _MOST_VISITS:
+        return False
+    attendance = Attendance.of(panel)
+    if attendance.leavers.sum() < max(_MANY_LEAVE * panel.n_subjects, _FEWEST_ROWS):
+        return False
+    kept = slice(None, None, len(attendance.at_risk) // _SAMPLE * 2 + 1)
+    rows, stays = attendance.rows[attendance.at_risk][kept], attendance.stays[kept]
+    visit, z = panel.visit[rows], np.clip((panel.endog[rows] - solution.mean[rows]) / solution.spread[rows], -2, 2)
+    surprises = stays - (np.bincount(visit, stays) / np.maximum(np.bincount(visit), 1))[visit]
+    design = column_basis(panel.predictor.jacobian(solution.coef)[rows])
+    z -= design @ (z @ design)
+    terms = by_row(surprises * z, design)
+    pvalues = [
+        special.chdtrc(len(each.T), (column_basis(each).sum(axis=0) ** 2).sum())
+        for each in (terms, (surprises * z)[:, None])
+    ]
+    return bool(min(pvalues) < _LEAVERS_PVALUE)
+
+
 class Pull(NamedTuple):
     """The parameter that differs most, and its values."""
 
@@ -168,6 +197,7 @@ def _first_step(fit: Fit) -> tuple[Array, Array]:
     root_weights = np.sqrt(panel.case_weights) / solution.spread
     scores = np.clip(panel.endog - solution.mean, -reach, reach) * root_weights
     design = by_row(law.mean(panel, solution.coef)[1] * root_weights, panel.predictor.jacobian(solution.coef))
-    influences = panel.sums(by_row(scores, design)) @ invert(gram(design))
-    design, scores = solution.structure.whiten(panel, design), solution.structure.whiten(panel, scores)
+    staying = 1.0 if panel.dropout_weights is None else panel.dropout_weights
+    influences = panel.sums(by_row(staying * scores, design)) @ invert(gram(design, panel.dropout_weights))
+    design, scores = (weighted_whitening(solution.structure, panel, values) for values in (design, scores))
     return influences.sum(axis=0) - invert(gram(design)) @ (scores @ design), gram(influences - influences.mean(axis=0))

@@ -6,6 +6,7 @@ from typing import Any, Generic, Self, TypeVar
 from robustgee._analysis.study import Study
 from robustgee._data import reading
 from robustgee._data.arguments import PerRow
+from robustgee._data.dropout import with_dropout
 from robustgee._data.formulas import Environment, scope_of
 from robustgee._estimators.specification import FitOptions, Specification
 from robustgee._inference.cov_types import named_type
@@ -27,9 +28,17 @@ class RobustModel(ModelSurface, Generic[Results]):
     _results_class: type[Results]
 
     def _read(
-        self, specification: Specification, endog: Values, exog: Values, per_row: PerRow, missing: Missing
+        self,
+        specification: Specification,
+        endog: Values,
+        exog: Values,
+        per_row: PerRow,
+        missing: Missing,
+        dropout: str | None = None,
+        dropout_cap: float | None = None,
     ) -> None:
-        self._expose(Study.of(specification, reading.from_arrays(endog, exog, per_row, missing), missing))
+        dataset = with_dropout(reading.from_arrays(endog, exog, per_row, missing), dropout, dropout_cap, scope_of(None))
+        self._expose(Study.of(specification, dataset, missing))
 
     @classmethod
     def from_formula(
@@ -55,6 +64,8 @@ class RobustModel(ModelSurface, Generic[Results]):
         """
         per_row = PerRow(groups, time, offset, exposure, weights, freq_weights, dep_data)
         dataset = reading.from_formula(formula, data, per_row, subset, missing, scope_of(eval_env))
+        if eval_env is not None:  # Its formula sees the same names as the model's.
+            dataset = with_dropout(dataset, options.get("dropout"), options.get("dropout_cap"), scope_of(eval_env))
         return cls(*reading.as_arrays(dataset), missing=missing, **options)
 
     @checks_keywords

@@ -44,6 +44,8 @@ def robust_gee(
     leverage: Literal["mallows"] | None = None,
     mean: NonlinearMean | None = None,
     residuals: Residuals = "marginal",
+    dropout: str | None = None,
+    dropout_cap: float | None = None,
 ) -> RobustGEE: ...
 @overload
 def robust_gee(
@@ -93,6 +95,8 @@ def robust_gee(
     leverage: Literal["mallows", "gr", "hbr"] | None = None,
     mean: NonlinearMean | None = None,
     residuals: Residuals = "marginal",
+    dropout: str | None = None,
+    dropout_cap: float | None = None,
     intercept: Intercept | None = None,
     ties: Ties | None = None,
 ) -> RobustGEE | RankGEE:
@@ -150,6 +154,12 @@ def robust_gee(
         Whether to down-weight rows that are outlying in the continuous covariates.
     mean : NonlinearMean, optional
         A mean that is nonlinear in its parameters.
+    dropout : str, optional
+        For subjects who leave because of their earlier responses: the right-hand side of a logistic model, like
+        ``"y + arm + C(week)"``. It is evaluated on each row before the last planned visit, for being seen again,
+        and each row is weighted by one over its chance of not having left.
+    dropout_cap : float, optional
+        The largest dropout weight allowed.
 
     Examples
     --------
@@ -170,6 +180,8 @@ def robust_gee(
     if of_ranks and not is_rank:
         raise TypeError(f"robust_gee has no option {min(of_ranks)!r} with this norm. It belongs to rank_gee.")
     own: dict[str, Any] = of_ranks if is_rank else {"residuals": residuals}
+    if dropout is not None or dropout_cap is not None:
+        own |= {"dropout": dropout, "dropout_cap": dropout_cap}
     return (RankGEE if is_rank else RobustGEE).from_formula(
         formula,
         groups,
@@ -294,6 +306,8 @@ def trimmed_gee(
     eval_env: Environment | None = None,
     keep: float | None = None,
     refine: bool = True,
+    dropout: str | None = None,
+    dropout_cap: float | None = None,
 ) -> TrimmedGEE:
     """GEE that withstands many outliers and bad leverage points, for Gaussian, Poisson and gamma responses.
 
@@ -301,7 +315,7 @@ def trimmed_gee(
     ----------
     formula, groups, data, subset, time, family, link, cov_struct, dep_data, missing, eval_env
         As in :func:`robust_gee`.
-    offset, exposure, weights, freq_weights
+    offset, exposure, weights, freq_weights, dropout, dropout_cap
         The same.
     keep : float, optional
         The share of rows that trimming keeps, from 0.5 to 1. The default is 0.5, which resists the most
@@ -339,6 +353,8 @@ def trimmed_gee(
         eval_env=eval_env,
         keep=keep,
         refine=refine,
+        dropout=dropout,
+        dropout_cap=dropout_cap,
     )
 
 

@@ -30,6 +30,8 @@ class RobustGEE(RobustModel[RobustGEEResults]):
         As in :func:`robustgee.formula.api.robust_gee`, with arrays in place of column names.
     norm, scale_by, leverage, mean, residuals
         As there.
+    dropout, dropout_cap
+        As there. The formula knows the response, the columns of ``exog`` and the time by their names.
 
     Examples
     --------
@@ -64,13 +66,21 @@ class RobustGEE(RobustModel[RobustGEEResults]):
         leverage: Literal["mallows"] | None = None,
         mean: NonlinearMean | None = None,
         residuals: Residuals = "marginal",
+        dropout: str | None = None,
+        dropout_cap: float | None = None,
     ) -> None:
         is_conditional = choose("residuals", residuals, get_args(Residuals)) == "conditional"
         norm = (DEFAULT_NORM if is_conditional else "huber") if norm is None else norm
         marginal = MSpecification.of(FamilyChoice.of(family, link), cov_struct, norm, scale_by, leverage, mean)
         specification = ConditionalSpecification.of(marginal) if is_conditional else marginal
         self._read(
-            specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights, dep_data), missing
+            specification,
+            endog,
+            exog,
+            PerRow(groups, time, offset, exposure, weights, freq_weights, dep_data),
+            missing,
+            dropout,
+            dropout_cap,
         )
 
     @property

@@ -22,6 +22,8 @@ class TrimmedGEE(RobustModel[RobustGEEResults]):
         The response, the design matrix and each row's subject. pandas objects are matched by index.
     time, family, link, cov_struct, missing, offset, exposure, weights, freq_weights, dep_data, keep, refine
         As in :func:`robustgee.formula.api.trimmed_gee`, with arrays in place of column names.
+    dropout, dropout_cap
+        As in :class:`RobustGEE`.
 
     Examples
     --------
@@ -53,8 +55,16 @@ class TrimmedGEE(RobustModel[RobustGEEResults]):
         dep_data: Values | None = None,
         keep: float | None = None,
         refine: bool = True,
+        dropout: str | None = None,
+        dropout_cap: float | None = None,
     ) -> None:
         specification = TrimmedSpecification.of(FamilyChoice.of(family, link), cov_struct, keep, refine)
         self._read(
-            specification, endog, exog, PerRow(groups, time, offset, exposure, weights, freq_weights, dep_data), missing
+            specification,
+            endog,
+            exog,
+            PerRow(groups, time, offset, exposure, weights, freq_weights, dep_data),
+            missing,
+            dropout,
+            dropout_cap,
         )

@@ -6,6 +6,7 @@ from scipy import special
 from robustgee._typing import Array
 
 NORMAL_QUARTILE = float(special.ndtri(0.75))
+_SAMPLE = 2000
 
 
 def median(values: Array, weights: Array | None = None) -> float:
@@ -14,9 +15,22 @@ def median(values: Array, weights: Array | None = None) -> float:
         middle = len(values) // 2
         parted = np.partition(values, middle)
         return float(parted[middle] if len(values) % 2 else (parted[middle] + parted[:middle].max()) / 2)
+    halves = weights.sum() / 2 * np.array([1 - 1e-12, 1 + 1e-12])
+    if len(values) > 4 * _SAMPLE:
+        # A sample brackets the median, so that only the values inside need sorting.
+        sample = slice(None, None, len(values) // _SAMPLE | 1)
+        low, high = _reaching(values[sample], weights[sample], weights[sample].sum() * np.array([0.45, 0.55]))
+        is_below = values < low
+        inside, below = np.flatnonzero((values <= high) ^ is_below), weights @ is_below
+        if below < halves[0] and halves[1] < below + weights[inside].sum():
+            values, weights, halves = values[inside], weights[inside], halves - below
+    return float(_reaching(values, weights, halves).mean())
+
+
+def _reaching(values: Array, weights: Array, totals: Array) -> Array:
+    """The values at which the running weight reaches the totals."""
     order = np.argsort(values)
-    total = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(total, total[-1] / 2 * np.array([1 - 1e-12, 1 + 1e-12]))]].mean())
+    return values[order[np.searchsorted(np.cumsum(weights[order]), totals)]]
 
 
 def median_scale(residuals: Array, weights: Array | None = None) -> float:

@@ -40,9 +40,11 @@ def unpack_study(saved: Saved) -> Study:
 
 
 def pack_results(model: ModelSurface, analysis: Analysis) -> Saved:
+    staying = analysis.solved.panel.staying if analysis.solved else None
     return {
         "format_version": schema.FORMAT,
         "model": model,
+        "dropout_design": None if staying is None else staying.design,
         "fit_options": schema.FIT_OPTIONS.pack(analysis.options),
         "resampling": schema.RESAMPLING.pack(analysis.resampling),
         "constraints": analysis.constraints,
@@ -63,6 +65,8 @@ def unpack_results(saved: Saved) -> tuple[ModelSurface, Analysis]:
     if study.panel is not None:
         predictor = replace(study.panel.predictor, origin=estimates.origin, basis=estimates.basis)
         solver, panel = study.specification.solver(study.law, options), replace(study.panel, predictor=predictor)
+        if study.dataset.dropout is not None:
+            panel = panel.with_dropout(saved["dropout_design"], study.dataset.dropout.cap)
         solution = schema.SOLUTION.unpack(saved["solution"])
         fit = Fit(solver.settled(solution), panel, solution, anchored=saved["anchored"])
         _check_whole(fit)

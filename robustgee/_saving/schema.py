@@ -7,9 +7,9 @@ Plain values are numbers, text, arrays, and lists and dicts of those. Norms, wor
 means are public objects, and are saved with their public attributes.
 """
 
-from robustgee._analysis.analysis import Estimates
+from robustgee._analysis.analysis import DropoutEstimates, Estimates
 from robustgee._analysis.report import Report
-from robustgee._data.dataset import Dataset, RandomTerms
+from robustgee._data.dataset import Dataset, DropoutTerms, RandomTerms
 from robustgee._data.design import Design
 from robustgee._estimators.conditional.solver import ConditionalState
 from robustgee._estimators.conditional.specification import ConditionalSpecification
@@ -56,6 +56,9 @@ DESIGN = Record(
     left_out="left_out",
 )
 RANDOM_TERMS = Record(RandomTerms, correlated="correlated", components="components", levels="levels")
+DROPOUT_TERMS = Record(
+    DropoutTerms, design=("design", DESIGN), matrix="matrix", names="names", responses="responses", cap="cap"
+)
 DATASET = Record(
     Dataset,
     endog="endog",
@@ -79,6 +82,7 @@ DATASET = Record(
     level_labels=("level_labels", SEVERAL_LABELS),
     effects="effects",
     random=("random", RANDOM_TERMS),
+    dropout=("dropout", DROPOUT_TERMS),
     n_missing="n_missing",
     n_weightless="n_weightless",
     modelled_level="modelled_level",
@@ -156,6 +160,7 @@ EQUATION = Record(
     pooled="pooled",
     inflation="inflation",
     df_share="df_share",
+    absorbed="absorbed",
 )
 SOLUTION = Record(
     Solution,
@@ -176,6 +181,16 @@ SOLUTION = Record(
     expected_spread="expected_spread",
     cautions="cautions",
 )
+DROPOUT_ESTIMATES = Record(
+    DropoutEstimates,
+    formula="formula",
+    names="names",
+    left_out="left_out",
+    params="params",
+    covariance="covariance",
+    n_at_risk="n_at_risk",
+    n_left="n_left",
+)
 ESTIMATES = Record(
     Estimates,
     params="params",
@@ -189,6 +204,7 @@ ESTIMATES = Record(
     converged="converged",
     n_iter="n_iter",
     n_rows="n_rows",
+    dropout=("dropout", DROPOUT_ESTIMATES),
 )
 FIT_OPTIONS = Record(FitOptions, maxiter="maxiter", dep_updates="dep_updates", seed="seed", reml="reml")
 # How many workers to use, and whether to show progress, belong to the process and not to the fit.

@@ -59,6 +59,10 @@ class WorkingStructure(CovStruct, ABC):
 
         The default factorises each subject's matrix. Override it, and :meth:`log_det`, where a closed form is faster.
         """
+        return WorkingStructure.whiten_in_order(self, layout, values)
+
+    def whiten_in_order(self, layout: Layout, values: Array) -> Array:
+        """The same with a lower triangular ``W``, so that each row uses earlier rows alone. ``dropout`` needs it."""
         result = np.empty(values.shape)
         for rows, roots in self._roots(layout):
             result[rows] = np.linalg.solve(roots, np.atleast_3d(values[rows])).reshape(*rows.shape, *values.shape[1:])

@@ -61,6 +61,8 @@ class _FullMatrix(WorkingStructure):
         grid = grid_of(layout)
         return grid.lengthen(grid.patterns.apply(grid.patterns.inverse_roots(self.dep_params), grid.widen(values)))
 
+    whiten_in_order = whiten
+
     def working_matrix(self, layout: Layout, rows: Array) -> Array:
         columns = grid_of(layout).column[rows]
         return self.dep_params[columns[:, :, None], columns[:, None, :]]
@@ -110,7 +112,11 @@ class Unstructured(_FullMatrix):
         grid = grid_of(layout)
         table = grid.widen(scores)
         products = table.T @ table
-        if self.method == "jung_therneau":
+        if layout.dropout_weights is not None:
+            weights, is_earlier = grid.widen(layout.dropout_weights), ~np.tri(grid.n_visits, dtype=bool)
+            products = np.where(is_earlier, table.T @ (weights * table), (weights * table).T @ table)
+            squares = np.where(is_earlier, (table**2).T @ weights, (weights * table**2).T @ grid.seen)
+        elif self.method == "jung_therneau":
             products /= np.maximum(grid.counts, grid.counts[:, None])
             squares = np.broadcast_to(products.diagonal(), products.shape)
         else:

@@ -11,6 +11,7 @@ from robustgee._numerics.layers import Layer
 from robustgee._pickling import pickled_as
 from robustgee._typing import Array
 from robustgee.cov_struct._base import LIMIT, WorkingStructure
+from robustgee.cov_struct._dropout import pair_moments
 from robustgee.exceptions import FitError
 
 
@@ -43,7 +44,10 @@ class Nested(WorkingStructure):
         totals, sizes = [each.sums(scores) for each in groups], [np.bincount(each.code) for each in groups]
         products = -np.diff([*(total @ total for total in totals), squares])
         pairs = -np.diff([*(size @ size for size in sizes), layout.n_rows])
-        shares = np.maximum(np.diff(products / np.maximum(pairs, 1), prepend=0), 0) / (squares / layout.n_rows)
+        if layout.dropout_weights is not None:
+            products, pairs = -np.diff([*(pair_moments(layout, each, scores) for each in groups), (0, 0)], axis=0).T
+        variance = np.average(scores * scores, weights=layout.dropout_weights)
+        shares = np.maximum(np.diff(products / np.maximum(pairs, 1), prepend=0), 0) / variance
         # With unequal sizes the shares can pass 1. The rows keep at least half of the variance seen within groups.
         within = (squares - totals[-1] @ (totals[-1] / sizes[-1])) / max(layout.n_rows - groups[-1].count, 1)
         highest = min(1 - within / (squares / layout.n_rows) / 2, LIMIT)

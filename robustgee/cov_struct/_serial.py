@@ -99,6 +99,8 @@ class Autoregressive(Serial):
         result[1:] -= by_row((correlation * precision)[1:], values[:-1])
         return result
 
+    whiten_in_order = whiten
+
     def working_matrix(self, layout: Layout, rows: Array) -> Array:
         distances = self._distances(layout, rows)
         return np.where(distances > 0, self._correlation(distances), 1.0)
@@ -119,6 +121,8 @@ def _pooled_correlation(layout: Layout, scores: Array) -> float:
     """
     code, steps = gaps_of(layout).classes
     later, earlier = scores[gaps_of(layout).later], scores[gaps_of(layout).later - 1]
+    if layout.dropout_weights is not None:
+        later, earlier = np.sqrt(layout.dropout_weights[gaps_of(layout).later]) * [later, earlier]
     products = np.bincount(code, later * earlier)
     squares = np.bincount(code, later * later + earlier * earlier) / 2
     lowest = -LIMIT if gaps_of(layout).whole else 1e-9

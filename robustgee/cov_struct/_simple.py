@@ -9,6 +9,7 @@ from robustgee._numerics.linalg import by_row
 from robustgee._pickling import pickled_as
 from robustgee._typing import Array
 from robustgee.cov_struct._base import LIMIT, WorkingStructure
+from robustgee.cov_struct._dropout import pair_moments
 
 # A correlation of -1 / (n - 1) makes the matrix of n rows singular. Equal sizes may come this near; unequal ones half.
 _NEAREST_SINGULAR = 0.99
@@ -29,6 +30,8 @@ class Independence(WorkingStructure):
 
     def whiten(self, layout: Layout, values: Array) -> Array:
         return values
+
+    whiten_in_order = whiten
 
     def working_matrix(self, layout: Layout, rows: Array) -> Array:
         return 1.0 * (rows[:, :, None] == rows[:, None, :])
@@ -57,6 +60,9 @@ class Exchangeable(WorkingStructure):
         totals = layout.sums(scores)
         products = totals @ totals - squares.sum()
         correlation = products / (others @ layout.sizes) / (squares.sum() / layout.n_rows)
+        if layout.dropout_weights is not None:
+            weighted, count = pair_moments(layout, None, scores)
+            correlation = weighted / count / np.average(scores * scores, weights=layout.dropout_weights)
         # With unequal sizes the moment estimate can pass 1, or make the largest subject's matrix singular
         # and so hand that subject all the weight. Both bounds are idle when the sizes are equal.
         highest = min((1 + products / (others @ squares)) / 2, LIMIT)
@@ -77,6 +83,13 @@ class Exchangeable(WorkingStructure):
         result += values
         result /= np.sqrt(within)
         return result
+
+    def whiten_in_order(self, layout: Layout, values: Array) -> Array:
+        earlier = np.arange(layout.sizes.max())
+        slopes = self.dep_params / (1 + (earlier - 1) * self.dep_params)
+        result = by_row(-slopes[layout.places], layout.earlier_sums(values))
+        result += values
+        return by_row(((1 - earlier * self.dep_params * slopes) ** -0.5)[layout.places], result)
 
     def working_matrix(self, layout: Layout, rows: Array) -> Array:
         return np.where(rows[:, :, None] == rows[:, None, :], 1.0, self.dep_params)

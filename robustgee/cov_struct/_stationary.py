@@ -112,6 +112,11 @@ class Stationary(Serial):
             _, cell, counts = np.unique(layout.subject * (longest + 2) + lags, return_inverse=True, return_counts=True)
             shares = 1 / counts[cell].reshape(lags.shape)
             terms = terms[0] * shares, np.mean(scores**2) * shares
+        if layout.dropout_weights is not None:
+            weights = np.lib.stride_tricks.sliding_window_view(
+                np.pad(layout.dropout_weights, (0, len(lags))), layout.n_rows
+            )[1:]
+            terms = terms[0] * weights, terms[1] * weights
         products, squares = (np.bincount(lags.ravel(), each.ravel(), minlength=longest + 2)[:-1] for each in terms)
         correlations = products / np.maximum(squares, 1e-300)
         correlations[0] = 1
@@ -139,6 +144,8 @@ class Stationary(Serial):
             return values
         solved, _ = linalg.lapack.dtbtrs(self._root(layout), values.reshape(layout.n_rows, -1), uplo="L")
         return solved.reshape(values.shape)
+
+    whiten_in_order = whiten
 
     def working_matrix(self, layout: Layout, rows: Array) -> Array:
         lags = np.rint(self._distances(layout, rows) / self.step).astype(int)

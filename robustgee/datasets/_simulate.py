@@ -41,6 +41,7 @@ def simulate(
     outlier_size: float = 10.0,
     wild_subjects: bool = False,
     dropout: float = 0.0,
+    informative: float = 0.0,
     treated: float = 0.5,
     seed: int | Sequence[int] | np.random.Generator | None = 0,
 ) -> pd.DataFrame:
@@ -77,6 +78,9 @@ def simulate(
         deviations. A binary response is flipped, and a proportion stops at 1.
     dropout : float
         The share of subjects who leave, completely at random, before the last visit.
+    informative : float
+        If not 0, leaving depends on the last response: in ``group`` 1 its log odds rise by this much for each standard
+        deviation of ``y``, as that was before any outlier. ``dropout="y * group"`` is then the right model.
     treated : float
         The share of subjects in ``group`` 1.
     seed : int or Generator
@@ -119,16 +123,20 @@ def simulate(
     else:
         mean, spread, y = _responses(family, errors, predictor, latent, dispersion)
     outlier = np.broadcast_to(generator.random(shape)[:, : 1 if wild_subjects else None] < outliers, shape)
+    pull = informative * group * (y - y.mean()) / (y.std() or 1)
     moved = 1 - y if family == "binomial" else y + outlier_size * spread
     if family in ("fractional", "beta_binomial"):
         moved = np.minimum(moved if family == "fractional" else np.ceil(moved * trials) / trials, 1)
     y = np.where(outlier, np.ceil(moved) if family in ("poisson", "negative_binomial") else moved, y)
     if points is not None:
         y = np.clip(np.rint(y), 0, whole_number("points", points, 2) - 1)
-    leaves = np.where(
-        generator.random(n_subjects) < dropout, generator.integers(1, max(n_visits, 2), n_subjects), n_visits
-    )
-    seen = t < leaves[:, None]
+    if informative:
+        hazard = special.expit(special.logit(1 - (1 - dropout) ** (1 / max(n_visits - 1, 1))) + pull)
+        leaves = generator.random(shape) < hazard
+        seen = np.cumsum(leaves, axis=1) - leaves == 0
+    else:
+        leaves = generator.random(n_subjects) < dropout
+        seen = t < np.where(leaves, generator.integers(1, max(n_visits, 2), n_subjects), n_visits)[:, None]
     columns = {"subject": subject + 1, "t": t, "group": group, "x": x, "y": y, "mean": mean, "outlier": outlier}
     if family == "beta_binomial":
         columns |= {"successes": np.rint(y * trials), "failures": np.rint((1 - y) * trials)}

@@ -13,6 +13,7 @@ from robustgee._estimators.solution import Solution, Solver
 from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
 from robustgee._families.laws import Law
 from robustgee._typing import Array
+from robustgee.cov_struct import Cholesky
 from robustgee.norms import Norm
 from robustgee.norms._checks import is_odd
 
@@ -55,6 +56,11 @@ class ConditionalSpecification(Specification[Any]):
 
     def check(self, dataset: Dataset, law: Law) -> None:
         self._refuse_binary(dataset, law)
+        if dataset.dropout is not None:
+            raise ValueError(
+                "residuals='conditional' takes no dropout model. With cov_struct='cholesky' it needs none, if the "
+                "responses are about normal: leave dropout out. Otherwise use residuals='marginal', or trimmed_gee."
+            )
         if not law.constant_spread:
             raise ValueError("residuals='conditional' needs the plain Gaussian family. Use residuals='marginal'.")
 
@@ -70,6 +76,9 @@ class ConditionalSpecification(Specification[Any]):
 
     def header(self, solution: Solution[Any]) -> Header:
         return chosen(("Residuals", "conditional"), ("Norm", repr(self.norm)), ("Scale by", self.scale_by))
+
+    def follows_leavers(self, law: Law) -> bool:
+        return isinstance(self.structure, Cholesky)
 
     def pooled_residuals(self, panel: Panel, solution: Solution[Any]) -> Array | None:
         expected, spread = solution.judged_against

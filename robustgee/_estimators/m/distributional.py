@@ -63,7 +63,7 @@ class DistributionalProblem(Problem):
             step, unit = step / max(1, np.sqrt(step @ step) / _LONGEST_STEP), np.minimum(unit, 1)
         if not self.law.free_dispersion:
             return step, unit
-        at, weights = self._at(rows), np.broadcast_to(self.root_weights**2, self.panel.n_rows)
+        at, weights = self._at(rows), np.broadcast_to(self.row_weights, self.panel.n_rows)
         observed, expected = at.squares()
         ratio = np.sum((weights * observed)[self._varying]) / np.sum((weights * expected)[self._varying])
         changes = [max(np.clip(np.log(ratio), -1, 1), self.law.lowest_state(self.limits.floor) - state[self.n_coef])]
@@ -92,7 +92,7 @@ class DistributionalProblem(Problem):
         panel, here = self.panel, self._at(rows)
         (moved, shift), nudged = here.moved(1), here.nudged()
         terms, terms_moved, *others = (
-            by_row(self.root_weights**2, at.nuisance_terms(len(nudged) > 1)) for at in (here, moved, *nudged)
+            by_row(self.row_weights, at.nuisance_terms(len(nudged) > 1)) for at in (here, moved, *nudged)
         )
         changes = np.array([(other - terms).sum(axis=0) for other in others])
         if not changes[0, 0] < -1e-9 * panel.n_rows:  # The estimate is on its boundary and does not vary.

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robustgee._data.panel import Panel
+from robustgee._estimators.dropout import weighted_whitening
 from robustgee._estimators.solution import Equation
 from robustgee._estimators.spread import smooth_by
 from robustgee._families.laws import Law
@@ -60,10 +61,10 @@ class Weighting:
 
     def design(self, panel: Panel, rows: Rows, slopes: Array | float | None = None) -> Array:
         factor = rows.factor * (self.gain if slopes is None else slopes) * self.root_weights / self.size
-        return self.structure.whiten(panel, by_row(factor, rows.gradient))
+        return weighted_whitening(self.structure, panel, by_row(factor, rows.gradient))
 
     def scores(self, panel: Panel, scores: Array) -> Array:
-        return self.structure.whiten(panel, scores * (self.root_weights / self.size))
+        return weighted_whitening(self.structure, panel, scores * (self.root_weights / self.size))
 
     def learn(
         self, panel: Panel, rows: Rows, structure: WorkingStructure, scale_by: str | None, is_held: bool
@@ -99,7 +100,8 @@ def linearize(
         trust = rows.norm.weights(rows.z)
         effective, counted = by_row(np.sqrt(np.maximum(trust, 1e-10)), design), trust > 1e-6
         information = gram(design, counted + 1e-10)
-    pooled = max(float(np.mean((slopes / weighting.gain)[counted])), _LEAST_MEAN_SLOPE) * information
+    staying = 1.0 if panel.dropout_weights is None else panel.dropout_weights
+    pooled = max(float(np.average(slopes / weighting.gain, weights=counted * staying)), _LEAST_MEAN_SLOPE) * information
     root = inverse_root(pooled)
     is_flat = len(bread) > 0 and np.linalg.eigvals(root.T @ bread @ root).real.min() < _FLAT
     if is_flat:

@@ -7,13 +7,14 @@ from typing import Self
 import numpy as np
 
 from robustgee._data.panel import Panel
+from robustgee._estimators.dropout import allow_for_dropout
 from robustgee._estimators.m.equation import POOLED, Rows, Weighting
 from robustgee._estimators.solution import Equation, Solution, State
 from robustgee._estimators.spread import Limits
 from robustgee._families.laws import Law
 from robustgee._numerics.distances import continuous_columns, leverage_weights
 from robustgee._numerics.fixed_point import TOLERANCE, Root, fixed_point
-from robustgee._numerics.linalg import gram, invert
+from robustgee._numerics.linalg import by_row, gram, invert
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
 from robustgee.norms import Norm
@@ -69,6 +70,8 @@ class Problem(ABC):
             exog = panel.predictor.exog
             self.leverage = leverage_weights(exog[:, continuous_columns(exog)])
         self.root_weights = np.sqrt(self.leverage * panel.case_weights)
+        #: How much each row counts where no working structure is involved.
+        self.row_weights = self.leverage * (1.0 if panel.all_weights is None else panel.all_weights)
 
     def state(self, coef: Array, spread_factor: float) -> Array:
         """The state to start from, with any spread that it holds widened by the factor."""
@@ -99,7 +102,7 @@ class Problem(ABC):
 
     def iterate(self, state: Array, weighting: Weighting, tolerance: float = TOLERANCE, learn: bool = False) -> Root:
         """Reweighted least squares, which unlike Newton's method survives a narrow window."""
-        panel, total_weight = self.panel, float(np.mean(weighting.root_weights**2)) * self.panel.n_rows
+        panel, total_weight = self.panel, float(np.mean(self.row_weights)) * self.panel.n_rows
 
         def update(state: Array) -> tuple[Array, Array]:
             rows = self.rows(state)
@@ -114,7 +117,10 @@ class Problem(ABC):
 
     def equation(self, rows: Rows, weighting: Weighting) -> tuple[Equation, bool]:
         equation, is_flat = self._linearize(rows, weighting)
-        options = self.options
+        panel, options = self.panel, self.options
+        equation = allow_for_dropout(
+            panel, equation, lambda: by_row(weighting.scores(panel, rows.scores), weighting.design(panel, rows))
+        )
         if options.structure.is_full_matrix and options.dep_updates != 0:
             equation = replace(equation, estimated="matrix")
         elif options.scale_by == "visit":

@@ -9,7 +9,7 @@ from robustgee._estimators.m.distributional import DistributionalProblem
 from robustgee._estimators.m.equation import POOLED, Weighting
 from robustgee._estimators.m.problem import MOptions, MState, Problem
 from robustgee._estimators.m.symmetric import SymmetricProblem
-from robustgee._estimators.solution import Drop, Equation, Solution, Solver, no_objective
+from robustgee._estimators.solution import Drop, Equation, Pilot, Solution, Solver, no_objective
 from robustgee._estimators.spread import check_visits
 from robustgee._estimators.start import initial_coef
 from robustgee._numerics.fixed_point import TOLERANCE, OutOfRange, Root
@@ -21,6 +21,8 @@ from robustgee.norms import Huber
 
 # In residual standard deviations: near enough for a stage that only supplies a start.
 _ROUGH = 1e-2
+# Near enough to tell wild responses from the others.
+_PILOT = 0.1
 # In residual standard deviations: far below the Monte Carlo error of any bootstrap.
 _REPLICATE = 2e-5
 
@@ -50,6 +52,16 @@ class MSolver(MOptions, Solver[MState]):
         norms = [self.norm.with_tuning(c * unit) for c in self.norm.tuning_choices]
         fits = [replace(self, norm=norm).solve_from(panel, pilot.coef) for norm in norms]
         return min(fits, key=lambda fit: (not fit.converged or POOLED in fit.cautions, _log_variance(fit.equation)))
+
+    def pilot(self, panel: Panel, start: Array | None) -> Pilot | None:
+        if not self.norm.downweights:
+            return None
+        problem = replace(self, norm=Huber())._problem(panel)
+        with np.errstate(all="ignore"):
+            first = problem.state(initial_coef(panel, self.law) if start is None else start, 1.0)
+            state = problem.iterate(first, Weighting(Independence(), problem.root_weights), _PILOT).value
+            rows = problem.rows(state)
+        return Pilot(state[: problem.n_coef], rows.mean, rows.spread)
 
     def solve_from(self, panel: Panel, coef: Array | None, spread_factor: float = 1.0) -> Solution[MState]:
         """Solve from the given coefficients, or from a monotone fit under independence."""

@@ -14,6 +14,7 @@ from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._messages import choose
 from robustgee._typing import Array, ScaleBy
+from robustgee.cov_struct import Cholesky
 from robustgee.cov_struct._resolve import StructureLike, resolve_structure
 from robustgee.norms import Huber, Norm
 from robustgee.norms._checks import check_slopes, is_odd
@@ -79,6 +80,9 @@ class MSpecification(Specification[MState]):
     def solver(self, law: Law, options: FitOptions) -> MSolver:
         mallows = self.leverage == "mallows"
         return MSolver(self.norm, law, self.structure, self.scale_by, mallows, options.maxiter, options.dep_updates)
+
+    def follows_leavers(self, law: Law) -> bool:
+        return law.constant_spread and not self.norm.downweights and isinstance(self.structure, Cholesky)
 
     def pooled_residuals(self, panel: Panel, solution: Solution[MState]) -> Array | None:
         return super().pooled_residuals(panel, solution) if self.norm.downweights and not self.scale_by else None

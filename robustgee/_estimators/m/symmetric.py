@@ -45,7 +45,9 @@ class SymmetricProblem(Problem):
         panel, options = self.panel, self.options
         scale_by, shape = options.scale_by if options.norm.rescales else None, self.law.spread(mean, 1.0)
         if not options.norm.downweights:
-            variance = np.average((residuals / shape) ** 2, weights=panel.weights) / (1 - self.n_coef / panel.n_rows)
+            variance = np.average((residuals / shape) ** 2, weights=panel.all_weights) / (
+                1 - self.n_coef / panel.n_rows
+            )
             self.limits.check(np.sqrt(variance) * np.max(shape))
             return float(np.sqrt(variance)), np.sqrt(variance) * shape
         widest = float(np.max(shape))
@@ -76,7 +78,7 @@ class SymmetricProblem(Problem):
 
     def _least_absolute(self, coef: Array) -> Root:
         """Least absolute deviations, by Gauss-Newton steps that are each solved exactly."""
-        weights, spread = np.broadcast_to(self.root_weights**2, self.panel.n_rows), self.rows(coef).spread
+        weights, spread = np.broadcast_to(self.row_weights, self.panel.n_rows), self.rows(coef).spread
         for n_iter in range(1, 21):
             rows = self._rows(coef, spread)
             design = by_row(rows.factor, rows.gradient)
@@ -91,7 +93,7 @@ class SymmetricProblem(Problem):
         rows = self.rows(coef, exact=True)
         if not rows.norm.downweights:
             return float((weighting.scores(self.panel, rows.z) ** 2).sum() / 2)
-        return float((rows.norm.rho(rows.z) * weighting.gain * (weighting.root_weights / weighting.size) ** 2).sum())
+        return float((rows.norm.rho(rows.z) * weighting.gain * self.row_weights / weighting.size**2).sum())
 
 
 def _kernel(z: Array, bandwidth: float) -> Array:

@@ -76,6 +76,9 @@ class MixedSpecification(Specification[ConditionalState]):
     def header(self, solution: Solution[ConditionalState]) -> Header:
         return [("Residuals:", "conditional" if self.refine else "whitened (Gill)"), ("Norm:", repr(self.norm))]
 
+    def follows_leavers(self, law: Law) -> bool:
+        return self.refine
+
     def pooled_residuals(self, panel: Panel, solution: Solution[ConditionalState]) -> Array | None:
         expected, spread = solution.judged_against
         return (panel.endog - expected) / spread if self.norm.downweights else None

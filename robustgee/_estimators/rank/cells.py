@@ -37,7 +37,7 @@ def rounding_cell(panel: Panel) -> float:
 
 def own_shares(panel: Panel, structure: WorkingStructure) -> Array:
     """How much each whitened residual moves with its own row's response, which is what stretches its cell."""
-    places, shares = np.arange(panel.n_rows) - panel.expand(panel.bounds[:-1]), np.ones(panel.n_rows)
+    places, shares = panel.places, np.ones(panel.n_rows)
     if not structure.correlates:
         return shares
     for probe in range(min(_PROBES, panel.sizes.max())):

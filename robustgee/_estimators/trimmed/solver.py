@@ -8,8 +8,9 @@ from robustgee._data.panel import Panel
 from robustgee._estimators.least_trimmed import trimmed_coef
 from robustgee._estimators.m.problem import MState
 from robustgee._estimators.m.solver import MSolver
-from robustgee._estimators.solution import Equation, Solution, Solver
+from robustgee._estimators.solution import Equation, Pilot, Solution, Solver
 from robustgee._estimators.specification import FitOptions
+from robustgee._estimators.spread import inlier_scale
 from robustgee._families.laws import Law
 from robustgee._typing import Array
 from robustgee.cov_struct import Independence, Unstructured, WorkingStructure
@@ -43,6 +44,15 @@ class TrimmedSolver(Solver[MState]):
     def _solve(self, panel: Panel, start: Array | None) -> Solution[MState]:
         coef = trimmed_coef(panel, self.law, self.keep, self.options.seed, start)
         return self._step.solve_from(panel, coef, widening(panel))
+
+    def pilot(self, panel: Panel, start: Array | None) -> Pilot:
+        with np.errstate(all="ignore"):
+            coef = trimmed_coef(panel, self.law, self.keep, self.options.seed, start, is_rough=True)
+        mean = self.law.mean(panel, coef)[0]
+        spread = self.law.spread(mean, 1.0)
+        if self.law.free_dispersion:
+            spread = spread * widening(panel) * inlier_scale(((panel.endog - mean) / spread)[panel.varying])
+        return Pilot(coef, mean, spread)
 
     def evaluate(self, panel: Panel, coef: Array, like: Solution[MState]) -> Equation:
         return self._step.evaluate(panel, coef, like)

@@ -44,6 +44,8 @@ class TrimmedSpecification(Specification[MState]):
 
     def check(self, dataset: Dataset, law: Law) -> None:
         self._refuse_binary(dataset, law)
+        if dataset.dropout is not None and not self.refine:
+            raise ValueError("The published algorithm has no dropout weights. Use refine=True.")
         if law.has_own_variance:
             raise ValueError("trimmed_gee needs the family's own variance function. Use robust_gee.")
         if not isinstance(law.family, families.Gaussian | families.Poisson | families.Gamma):
