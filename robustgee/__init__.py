@@ -10,9 +10,13 @@ from robustgee._models.rank import RankGEE
 from robustgee._models.robust import RobustGEE
 from robustgee._models.trimmed import TrimmedGEE
 from robustgee._pickling import reconstruct as reconstruct
+from robustgee._reporting.contrasts import MarginalContrasts
+from robustgee._reporting.estimates import Estimates
+from robustgee._reporting.means import MarginalMeans
 from robustgee._results.compare import compare
 from robustgee._results.influence import Influence
 from robustgee._results.mixed import MixedResults
+from robustgee._results.pooled import PooledResults, pool
 from robustgee._results.results import RobustGEEResults
 from robustgee._results.special import EmpiricalLikelihoodResults, GrowthCurveResults, RankGEEResults
 from robustgee.exceptions import FitError, RobustGEEWarning
@@ -23,13 +27,17 @@ __all__ = [
     "Bateman",
     "EmpiricalLikelihoodGEE",
     "EmpiricalLikelihoodResults",
+    "Estimates",
     "FitError",
     "GrowthCurveResults",
     "HypothesisTest",
     "Influence",
+    "MarginalContrasts",
+    "MarginalMeans",
     "MichaelisMenten",
     "MixedResults",
     "NonlinearMean",
+    "PooledResults",
     "RankGEE",
     "RankGEEResults",
     "RobustGEE",
@@ -42,4 +50,5 @@ __all__ = [
     "cov_struct",
     "datasets",
     "norms",
+    "pool",
 ]

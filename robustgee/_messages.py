@@ -80,6 +80,13 @@ def number(value: float, decimals: int = 3) -> str:
     return f"{value:.{decimals}f}" if value == 0 or 10 ** (1 - decimals) <= abs(value) < 1e6 else f"{value:.4g}"
 
 
+def level_label(level: object) -> str:
+    """A factor's level, or a tuple of several factors' levels."""
+    if isinstance(level, tuple):
+        return " ".join(map(level_label, level))
+    return f"{level:.10g}" if isinstance(level, float) else str(level)
+
+
 def choose(option: str, value: object, valid: Iterable[Choice]) -> Choice:
     """The valid choice that the value spells, in any case. Raise if there is none."""
     valid = list(valid)

@@ -14,6 +14,7 @@ LAYERS = [
     "formula",
     "_models",
     "_results",
+    "_reporting",
     "_plots",
     "_saving",
     "_statsmodels",

@@ -10,8 +10,10 @@ from robustgee._analysis.study import StudyFit
 from robustgee._estimators.specification import Header
 from robustgee._messages import number, warn
 
-# The summary counts the rows under these two weights, and names so many rows and subjects.
-_REDUCED, _HALVED, _MOST_NAMED = 0.9, 0.5, 5
+#: A row under this weight is down-weighted, in the summary and in every plot.
+REDUCED = 0.9
+# The summary also counts the rows under this weight, and names so many rows and subjects.
+_HALVED, _MOST_NAMED = 0.5, 5
 # Weights that agree to so many digits are equal. Rows with frequencies repeat, so more are looked at than named.
 _SHOWN_DIGITS, _CANDIDATES = 6, 20
 
@@ -107,9 +109,9 @@ def _dropout(fit: StudyFit) -> list[str]:
 
 def _weights(fit: StudyFit) -> list[str]:
     weights, n_rows, dataset = fit.solution.weights, fit.panel.n_rows, fit.study.dataset
-    reduced, halved = int((weights < _REDUCED).sum()), int((weights < _HALVED).sum())
+    reduced, halved = int((weights < REDUCED).sum()), int((weights < _HALVED).sum())
     if not reduced:
-        return [f"Down-weighted: no row has a weight below {_REDUCED}."]
+        return [f"Down-weighted: no row has a weight below {REDUCED}."]
     by_subject = fit.panel.means(weights)
     lowest = np.argsort(by_subject.round(9), kind="stable")[:_MOST_NAMED]
     named = [
@@ -118,7 +120,7 @@ def _weights(fit: StudyFit) -> list[str]:
         if round(by_subject[subject], 2) < 1
     ]
     return [
-        f"Down-weighted: {reduced} of {n_rows} rows ({reduced / n_rows:.1%}) have a weight below {_REDUCED}, and "
+        f"Down-weighted: {reduced} of {n_rows} rows ({reduced / n_rows:.1%}) have a weight below {REDUCED}, and "
         f"{halved} below {_HALVED}.",
         f"Rows with the lowest weight: {'; '.join(_lowest_rows(fit))}.",
         *[f"Subjects with the lowest mean weight: {', '.join(named)}."] * bool(named),
@@ -129,7 +131,7 @@ def _lowest_rows(fit: StudyFit) -> list[str]:
     """Among rows of equal weight, such as none, the furthest from its expected value comes first."""
     weights, (expected, spread) = fit.solution.weights.round(_SHOWN_DIGITS), fit.solution.judged_against
     place = min(_MOST_NAMED * _CANDIDATES, len(weights)) - 1
-    rows = np.flatnonzero((weights < _REDUCED) & (weights <= np.partition(weights, place)[place]))
+    rows = np.flatnonzero((weights < REDUCED) & (weights <= np.partition(weights, place)[place]))
     rows = rows[np.lexsort((-np.abs(fit.panel.endog - expected)[rows] / spread[rows], weights[rows]))]
     rows = rows[np.sort(np.unique(fit.study.order[rows], return_index=True)[1])][:_MOST_NAMED]
     return [

@@ -13,7 +13,7 @@ import patsy
 import statsmodels.formula
 
 from robustgee._data import columns
-from robustgee._data.formulas import caller_scope, factor_codes, missing_handled, sides, variables
+from robustgee._data.formulas import caller_scope, factor_codes, missing_handled, sides, uses, variables
 from robustgee._data.frames import as_frame
 from robustgee._data.rows import column_of
 from robustgee._messages import suggest, warn
@@ -167,9 +167,29 @@ class Design:
         return spec
 
     def transform(self, data: Data | Values) -> tuple[Array, pd.DataFrame]:
-        """The design matrix for new data, with NaN in incomplete rows, and those data as a frame."""
+        """The design matrix for new data, with NaN in incomplete rows and empty cells, and those data as a frame."""
         given = data.to_frame() if isinstance(data, pd.Series) and data.name in self.frame.columns else data
         given = as_frame(given.to_frame().T if isinstance(given, pd.Series) else given)
+        matrix, gaps = self.rows(given)
+        for (name, _, _), empty in zip(self.left_out, np.abs(gaps.T) > 0, strict=True):
+            if (empty := empty & ~np.isnan(matrix[:, 0])).any():
+                warn(f"{empty.sum()} of the new rows are in a cell that the data lack (see {name!r}), and get NaN.")
+                matrix[empty] = np.nan
+        return matrix, given
+
+    def rows(self, given: pd.DataFrame) -> tuple[Array, Array]:
+        """The fitted columns; and how far each column that was left out is from what those imply.
+
+        A combination of rows can be estimated if the same combination of these gaps is zero.
+        """
+        matrix, gaps = self._whole(given), np.zeros((len(given), len(self.left_out)))
+        for place, (_, column, combination) in enumerate(self.left_out):
+            values, matrix = matrix[:, column], np.delete(matrix, column, axis=1)
+            gap, size = values - matrix @ combination, np.abs(values) + np.abs(matrix) @ np.abs(combination)
+            gaps[:, place] = np.where(np.abs(gap) > 1e-8 * size, gap, 0)
+        return matrix, gaps
+
+    def _whole(self, given: pd.DataFrame) -> Array:
         found = {name: column_of(given, name, "The formula").reset_index(drop=True) for name in self.frame.columns}
         complete = np.ones(len(given), dtype=bool)
         for name in found.keys() - missing_handled(self.formula):
@@ -181,19 +201,18 @@ class Design:
         if complete.any():
             spec = self.spec
             matrix[complete] = evaluate(spec, frame, self.scope, self.engine)[0]
-        return self._estimable(matrix), given
-
-    def _estimable(self, matrix: Array) -> Array:
-        """The fitted columns, with NaN in the rows of cells that the data lack."""
-        for name, column, combination in self.left_out:
-            values, matrix = matrix[:, column], np.delete(matrix, column, axis=1)
-            empty = np.abs(values - matrix @ combination) > 1e-8 * (
-                np.abs(values) + np.abs(matrix) @ np.abs(combination)
-            )
-            if empty.any():
-                warn(f"{empty.sum()} of the new rows are in a cell that the data lack (see {name!r}), and get NaN.")
-                matrix[empty] = np.nan
         return matrix
+
+    @cached_property
+    def is_row_wise(self) -> bool:
+        """Whether a row's columns follow from that row alone, which those of ``I(x - x.mean())`` do not."""
+        if all("computed" not in ways for name, ways in uses(self.formula).items() if name in self.frame):
+            return True
+        return np.allclose(self._whole(self.frame[1:3]), self.check[1:3], rtol=1e-9, atol=1e-12, equal_nan=True)
+
+    def columns_read(self, term: str) -> set[str]:
+        quoted = {self.scope[name] for name in variables(term) if isinstance(self.scope.get(name), str)}
+        return {*variables(term), *quoted, *term.split(":")} & set(self.frame.columns)
 
     def _conform(self, column: pd.Series) -> pd.Series:
         fitted, column = self.frame[column.name], column.mask(columns.is_missing(column))

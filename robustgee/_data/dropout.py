@@ -48,6 +48,8 @@ def with_dropout(dataset: Dataset, terms: str | None, cap: float | None, scope: 
             columns.require(~columns.is_missing(column), column, "is needed by the dropout model", remedy)
         rows[name] = reading.term_column(column, ways.get(name, {"bare"}), True, name in handled)
     clean = pd.DataFrame(rows, index=range(len(at_risk)), copy=False)
+    unused = [name for name in frame.columns if name not in used]  # Only so that a misspelt name gets a suggestion.
+    clean = clean.reindex(columns=[*used, *dict.fromkeys(unused)]) if set(variables(text)) - {*used, *outside} else clean
     check_dialect(formula, clean, outside)
     design, found, names = Design.build(formula, clean, list(used), outside)
     if not np.isfinite(found).all():

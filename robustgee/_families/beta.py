@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 from statsmodels.genmod.families import Family
 
 from robustgee._data.columns import require
@@ -19,6 +19,8 @@ from robustgee._typing import Array
 _MOST_DISPERSED = 0.99
 # A start takes the link of each fraction, moved this share of its way to the mean.
 _TOWARDS_THE_MEAN = 0.2
+# Fractions are commonly recorded as whole percentages.
+_ROUNDED = 0.005
 # The beta-binomial's table has a row for each number of trials if there are at most so many, and otherwise rows that
 # grow by the ratio. Its columns are evenly spaced in the log odds, more finely for a function with few, sharp knots.
 _MOST_SIZES, _SIZE_RATIO = 40, 1.15
@@ -51,6 +53,12 @@ class Fractional(Share, Skewed):
 
     def interior(self, panel: Panel) -> Array:
         return panel.endog + _TOWARDS_THE_MEAN * (panel.endog.mean() - panel.endog)
+
+    def distribution(self, endog: Array, mean: Array, dispersion: float, trials: Array | None) -> tuple[Array, Array]:
+        first, second = mean * _precision(dispersion), (1 - mean) * _precision(dispersion)
+        # An exact 0 or 1 stands for anything that would be rounded to it.
+        ends = np.where(endog == 1, 1 - _ROUNDED, endog), np.where(endog == 0, _ROUNDED, endog)
+        return special.betainc(first, second, ends[0]), special.betainc(first, second, ends[1])
 
     def _tabulated(self, function: Function, mean: Array, spacing: float) -> Array:
         return tabulated(lambda odds: function(np.minimum(odds / (1 + odds), 1 - 1e-12)), mean / (1 - mean), spacing)
@@ -117,6 +125,12 @@ class BetaBinomial(Binomial):
     def zero_chance(self, mean: Array, dispersion: float, trials: Array | None) -> Array:
         first, second = mean * _precision(dispersion), (1 - mean) * _precision(dispersion)
         return np.exp(special.betaln(first, second + trials) - special.betaln(first, second))
+
+    def distribution(self, endog: Array, mean: Array, dispersion: float, trials: Array | None) -> tuple[Array, Array]:
+        assert trials is not None
+        frozen = stats.betabinom(trials.astype(int), mean * _precision(dispersion), (1 - mean) * _precision(dispersion))
+        through = frozen.cdf(np.rint(endog * trials))
+        return through - frozen.pmf(np.rint(endog * trials)), through
 
     def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
         """Interpolated in a table by trials and log odds, of which only the cells in use are filled."""

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from robustgee._data.columns import require
 from robustgee._data.dataset import Dataset
@@ -94,6 +94,10 @@ class Gamma(Skewed):
         # The residual has one distribution at every mean.
         return np.broadcast_to(self._expect_each(function, knots, np.ones(1), dispersion, None), mean.shape)
 
+    def distribution(self, endog: Array, mean: Array, dispersion: float, trials: Array | None) -> tuple[Array, Array]:
+        share = special.gammainc(1 / dispersion, endog / (mean * dispersion))
+        return share, share
+
     def expect_at_skewness(self, function: Function, knots: Array, skewness: Array) -> Array:
         dispersions: Any = (skewness[:, None] / 2) ** 2
         return self._expect_each(function, knots, np.ones(len(skewness)), dispersions, None)
@@ -109,6 +113,10 @@ class Gamma(Skewed):
 class InverseGaussian(Skewed):
     def remedies(self, panel: Panel) -> dict[Misfit, str]:
         return {"more skewed": _LOGGED, "less skewed": "family='gamma'", "flatter": "family='gamma'"}
+
+    def distribution(self, endog: Array, mean: Array, dispersion: float, trials: Array | None) -> tuple[Array, Array]:
+        share = stats.invgauss.cdf(endog * dispersion, mean * dispersion)
+        return share, share
 
     def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
         # The residual's law depends on mean * dispersion alone, which has no units.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import get_args
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 from statsmodels.genmod.families import Family
 
 from robustgee._data.columns import require
@@ -54,6 +54,9 @@ class Poisson(Discrete):
 
     def zero_chance(self, mean: Array, dispersion: float, trials: Array | None) -> Array:
         return np.exp(-mean)
+
+    def distribution(self, endog: Array, mean: Array, dispersion: float, trials: Array | None) -> tuple[Array, Array]:
+        return stats.poisson.cdf(np.rint(endog) - 1, mean), stats.poisson.cdf(np.rint(endog), mean)
 
     def interior(self, panel: Panel) -> Array:
         return panel.endog + OFF_THE_EDGE
@@ -119,6 +122,10 @@ class NegativeBinomial(Poisson):
 
     def zero_chance(self, mean: Array, dispersion: float, trials: Array | None) -> Array:
         return np.exp(-np.log1p(dispersion * mean) / dispersion)
+
+    def distribution(self, endog: Array, mean: Array, dispersion: float, trials: Array | None) -> tuple[Array, Array]:
+        frozen = stats.nbinom(1 / dispersion, 1 / (1 + dispersion * mean))
+        return frozen.cdf(np.rint(endog) - 1), frozen.cdf(np.rint(endog))
 
     def lowest_state(self, least_spread: float) -> float:
         return 0.0

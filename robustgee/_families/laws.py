@@ -130,6 +130,12 @@ class Law:
         """Each row's chance of a zero, if there is one."""
         return None
 
+    def distribution(
+        self, endog: Array, mean: Array, dispersion: float, trials: Array | None
+    ) -> tuple[Array, Array] | None:
+        """Each row's chance of a smaller response than its own, and of one no larger; None if the law cannot say."""
+        return None
+
     def solving_for_scale(self) -> "Law":
         """The law for a fit that solves for its dispersion, where a median would be inflated by many outliers."""
         return self

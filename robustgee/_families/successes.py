@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 from statsmodels.genmod.families import Family
 
 from robustgee._data.columns import require
@@ -135,6 +135,14 @@ class Binomial(Share, Discrete):
 
     def zero_chance(self, mean: Array, dispersion: float, trials: Array | None) -> Array:
         return (1 - mean) ** (1 if trials is None else trials)
+
+    def distribution(
+        self, endog: Array, mean: Array, dispersion: float, trials: Array | None
+    ) -> tuple[Array, Array] | None:
+        if trials is None:
+            return None
+        frozen, counts = stats.binom(trials.astype(int), mean), np.rint(endog * trials)
+        return frozen.cdf(counts - 1), frozen.cdf(counts)
 
     def interior(self, panel: Panel) -> Array:
         trials = 1 if panel.trials is None else panel.trials

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 from statsmodels.genmod import families
 
 from robustgee._data.columns import require
@@ -110,6 +110,18 @@ class Tweedie(Skewed):
 
     def zero_chance(self, mean: Array, dispersion: float, trials: Array | None) -> Array:
         return np.exp(-self._rate(mean, dispersion))
+
+    def distribution(self, endog: Array, mean: Array, dispersion: float, trials: Array | None) -> tuple[Array, Array]:
+        rate, shape = self._rate(mean, dispersion), (2 - self.power) / (self.power - 1)
+        size = 4 * rate * (2 - self.power) / self.power**2
+        z = (endog - mean) / self._spread(mean, dispersion, None)
+        share, low = special.gammainc(size, np.maximum(size + np.sqrt(size) * z, 0)), rate <= _HIGHEST_RATE
+        rate, totals = rate[low], (endog / mean * rate * shape)[low]
+        counts = range(1, int(stats.poisson.isf(1e-12, rate.max(initial=1))) + 1)
+        share[low] = np.exp(-rate) + sum(
+            stats.poisson.pmf(count, rate) * special.gammainc(count * shape, totals) for count in counts
+        )
+        return share * (endog > 0), share
 
     def expect(self, function: Function, knots: Array, mean: Array, dispersion: float, trials: Array | None) -> Array:
         def by_rate(rates: Array) -> Array:

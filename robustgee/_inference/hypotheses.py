@@ -1,8 +1,10 @@
 """Test results, and the Wald statistic that most tests end in."""
 
+import html
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from robustgee._inference.covariance import Covariance
@@ -55,8 +57,16 @@ class HypothesisTest:
             lines.append(f"Statistic: {self.statistic:.4f}   Reference: {reference}   p-value: {self.pvalue:.4g}")
         return "\n".join(lines + [self.note] * bool(self.note))
 
+    def summary_frame(self) -> pd.DataFrame:
+        """One row, in the columns of ``anova()``, and so with the statistic on the scale of an F."""
+        row = {"statistic": self.fvalue, "df_num": self.df_num, "df_denom": self.df_denom, "pvalue": self.pvalue}
+        return pd.DataFrame(row, index=[self.null])
+
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
 
 
 def nothing_to_test(name: str, null: str, reason: str) -> HypothesisTest:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from scipy import special
+from statsmodels.genmod.families.links import Link
 
 from robustgee._messages import proportion
 from robustgee._typing import Array
@@ -26,7 +27,7 @@ def ratio(effect: Array, error: Array) -> Array:
 
 
 def estimates_frame(
-    names: Sequence[str], effect: Array, error: Array, df: Array, alpha: float, null: Array | float = 0.0
+    names: Sequence[object], effect: Array, error: Array, df: Array, alpha: float, null: Array | float = 0.0
 ) -> pd.DataFrame:
     """The coefficient table, under statsmodels' headings. ``df`` is last, and absent for the normal."""
     letter, statistic, reach = (
@@ -43,3 +44,12 @@ def estimates_frame(
         f"{1 - alpha / 2:g}]": effect + reach,
     }
     return pd.DataFrame(columns | ({"df": df} if letter == "t" else {}), index=list(names))
+
+
+def back_transformed(frame: pd.DataFrame, link: Link) -> pd.DataFrame:
+    """A table on the scale of a link, with its estimates, errors and limits taken off that scale."""
+    table = frame.to_numpy(copy=True)
+    with np.errstate(over="ignore"):
+        table[:, 1] *= np.abs(link.inverse_deriv(table[:, 0]))
+        table[:, 0], table[:, 4:6] = link.inverse(table[:, 0]), np.sort(link.inverse(table[:, 4:6]), axis=1)
+    return pd.DataFrame(table, frame.index, frame.columns)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -34,8 +34,8 @@ def pyplot() -> ModuleType:
     return pyplot
 
 
-def draw(painter: Callable[..., None], ax: Axes | None, *content: object) -> Figure:
-    ax = ax or pyplot().subplots(figsize=(6.8, 4.4), layout="constrained")[1]
+def draw(painter: Callable[..., None], ax: Axes | None, *content: object, height: float = 4.4) -> Figure:
+    ax = ax or pyplot().subplots(figsize=(7.2, height), layout="constrained")[1]
     painter(ax, *content)
     ax.spines[["top", "right"]].set_visible(False)
     return cast("Figure", ax.figure.figure)
@@ -51,10 +51,11 @@ def dots(ax: Axes, x: Array, y: Array, colour: str, label: str | None = None) ->
     ax.scatter(x, y, size, colour, alpha=alpha, linewidths=0, label=label, rasterized=len(x) > MOST_POINTS)
 
 
-def add_legend(ax: Axes, **options: Any) -> None:
+def add_legend(ax: Axes, title: str | None = None) -> None:
+    """Beside the axes, where it covers no data."""
     if ax.get_legend_handles_labels()[0]:
         legend = ax.legend(
-            **{"loc": "upper left", "fontsize": "small", "framealpha": 0.85, "edgecolor": "none"} | options
+            loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False, title=title, alignment="left"
         )
         for handle in filter(None, legend.legend_handles):
             handle.set_alpha(1)
@@ -62,9 +63,11 @@ def add_legend(ax: Axes, **options: Any) -> None:
                 handle.set_sizes([20])
 
 
-def compress(ax: Axes, residuals: Array) -> None:
-    """Use a log scale beyond 4, if wild residuals would otherwise squeeze the rest into a line."""
+def compress(ax: Axes, residuals: Array, label: str) -> None:
+    """Label the axis, and use a log scale beyond 4 if wild residuals would otherwise squeeze the rest into a line."""
+    ax.set_ylabel(label)
     if np.abs(residuals).max() > 12:
+        ax.set_ylabel(f"{label}\n(log scale beyond \u00b14)")
         ax.set_yscale("symlog", linthresh=4, linscale=2)
         ax.yaxis.set_major_formatter("{x:g}")
         far = 10.0 ** np.arange(1, np.log10(np.abs(residuals).max()) + 1)

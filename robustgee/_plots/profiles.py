@@ -1,68 +1,119 @@
-"""The responses over time."""
+"""The responses over time, and who stays."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
+from robustgee._inference.reference import critical_value
+from robustgee._numerics.linalg import by_row
 from robustgee._plots.canvas import ALERT, COLOURS, MOST_POINTS, add_legend, dots, literal, thin
 from robustgee._plots.scene import Scene
+from robustgee._typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LINES = 150
+_MOST_LINES, _MOST_VISITS = 150, 30
 
 
 def profiles(ax: Axes, scene: Scene) -> None:
-    from matplotlib.collections import LineCollection
-
-    panel, bins = scene.panel, scene.time_bins(30)
-    shown = np.isin(
-        panel.subject, thin(np.arange(panel.n_subjects), min(_MOST_LINES, max(MOST_POINTS // panel.sizes.max(), 3)))
-    )
-    points = np.column_stack([panel.time, panel.endog])
+    panel, dataset, exposure = scene.panel, scene.dataset, scene.exposure
+    values, name = panel.endog / (1 if exposure is None else exposure), dataset.endog_name
     for (label, rows), colour in zip(scene.groups.items(), COLOURS, strict=False):
+        _fitted_curve(ax, scene, rows, values, label, colour)
+    if scene.is_binary:
+        ax.set_title("Observed and fitted proportions")
+    else:
+        _subjects(ax, scene, values)
+    if exposure is not None:
+        name = f"{name} per unit of {dataset.sources.get('exposure', 'exposure')}"
+    elif scene.is_binary or panel.trials is not None:
+        name = f"Proportion with {name}" + ("" if dataset.modelled_level is None else f" = {dataset.modelled_level}")
+    ax.set_ylabel(literal(name))
+    scene.label_time(ax)
+    add_legend(ax)
+
+
+def _fitted_curve(ax: Axes, scene: Scene, rows: Array, values: Array, label: str, colour: str) -> None:
+    """The mean of the fitted values at each visit, with a pointwise 95% band."""
+    panel, analysis, fit = scene.panel, scene.analysis, scene.analysis.fit
+    bins, weights = np.unique(scene.time_bins(_MOST_VISITS)[rows], return_inverse=True)[1], panel.relative_weights[rows]
+    shares, places = weights / np.bincount(bins, weights)[bins], (bins, np.flatnonzero(rows))
+    average = sparse.csr_array((shares, places), shape=(bins.max() + 1, panel.n_rows))
+    per_unit = 1.0 if scene.exposure is None else 1 / scene.exposure
+    gradients = average @ by_row(
+        fit.law.mean(panel, fit.solution.coef)[1] * per_unit, panel.predictor.jacobian(fit.solution.coef)
+    )
+    reach = critical_value(analysis.covariance.df_each(gradients, rough=True), 0.05) * analysis.covariance.errors(
+        gradients
+    )
+    times, curve = average @ panel.time, average @ (scene.mean * per_unit)
+    band = np.array([curve - reach, curve + reach])
+    if fit.law.has_edge:
+        band = np.clip(band, 0, 1 if scene.is_binary and scene.exposure is None else None)
+    ax.fill_between(times, *band, color=colour, alpha=0.22, linewidth=0, zorder=2.5)
+    ax.plot(times, curve, color=colour, linewidth=2.5, label=f"fitted, {label}" if label else "fitted", zorder=3)
+    if scene.is_binary:
+        ax.plot(
+            times, average @ values, "o", color=colour, label=f"observed, {label}" if label else "observed", zorder=4
+        )
+
+
+def _subjects(ax: Axes, scene: Scene, values: Array) -> None:
+    from matplotlib.collections import LineCollection
+    from matplotlib.colors import to_rgba
+
+    panel, most = scene.panel, min(_MOST_LINES, max(MOST_POINTS // scene.panel.sizes.max(), 3))
+    shown, points = (
+        np.isin(panel.subject, thin(np.arange(panel.n_subjects), most)),
+        np.column_stack([panel.time, values]),
+    )
+    for rows, colour in zip(scene.groups.values(), COLOURS, strict=False):
         later = panel.gaps.later[(shown & rows)[panel.gaps.later]]
+        segments = list(np.stack([points[later - 1], points[later]], axis=1))
         ax.add_collection(
-            LineCollection(
-                list(np.stack([points[later - 1], points[later]], axis=1)),
-                colors=colour,
-                linewidths=0.7,
-                alpha=0.5 if panel.n_subjects < 60 else 0.3,
-            )
+            LineCollection(segments, colors=colour, linewidths=0.7, alpha=0.4 if panel.n_subjects < 60 else 0.22)
         )
         alone = shown & rows & (panel.sizes == 1)[panel.subject]
-        dots(ax, panel.time[alone], panel.endog[alone], colour)
-        counts = np.bincount(bins[rows])
-        curve = (
-            np.bincount(bins[rows], values[rows])[counts > 0] / counts[counts > 0]
-            for values in (panel.time, scene.mean)
-        )
-        ax.plot(*curve, color=colour, linewidth=2.5, label=f"fitted, {label}" if label else "fitted", zorder=3)
-    low = shown & (scene.weights < scene.low)
-    if low.any():
+        dots(ax, panel.time[alone], values[alone], colour)
+    if (low := np.flatnonzero(shown & scene.is_low)).size:
+        # The lower the weight, the darker the ring. The darkest comes first, for the legend.
+        low = low[np.argsort(scene.weights[low])]
+        rings = np.column_stack([np.tile(to_rgba(ALERT)[:3], (len(low), 1)), np.clip(1.2 - scene.weights[low], 0, 1)])
         ax.scatter(
             panel.time[low],
-            panel.endog[low],
+            values[low],
             26,
             "none",
-            edgecolors=ALERT,
+            edgecolors=rings.tolist(),
             linewidths=1.1,
-            label=f"weight below {scene.low}",
+            label=scene.low_label,
             zorder=4,
         )
     ax.autoscale_view()
-    centre = np.quantile(np.append(panel.endog[~low & shown], scene.mean), [0, 1])
+    fitted = scene.mean / (1 if scene.exposure is None else scene.exposure)
+    centre = np.quantile(np.append(values[(scene.weights > 0.5) & shown], fitted), [0, 1])
     limits = centre + np.array([-1, 1]) * np.ptp(centre)
-    beyond = shown & ((panel.endog < limits[0]) | (panel.endog > limits[1]))
-    if beyond.any():
-        edge = np.clip(panel.endog, *limits)
+    if (beyond := shown & ((values < limits[0]) | (values > limits[1]))).any():
+        edge = np.clip(values, *limits)
         ax.scatter(panel.time[beyond], edge[beyond], 30, ALERT, marker="d", label="beyond the axis", zorder=4)
         ax.set_ylim(np.array([edge[shown].min(), edge[shown].max()]) + np.array([-0.05, 0.05]) * np.ptp(centre))
-    n_shown = len(np.unique(panel.subject[shown]))
-    sample = f" ({n_shown} of {panel.n_subjects:,} subjects)" if n_shown < panel.n_subjects else ""
-    ax.set(title=f"Subject profiles{sample}", ylabel=literal(scene.dataset.endog_name))
+    sample = f" ({most} of {panel.n_subjects:,} subjects)" if most < panel.n_subjects else ""
+    ax.set_title(f"Subject profiles{sample}")
+
+
+def retention(ax: Axes, scene: Scene) -> None:
+    """A subject is in the study up to its last row, and belongs to the group of that row."""
+    panel, last_rows = scene.panel, scene.panel.bounds[1:] - 1
+    marker = "o" if len(panel.visit_times) <= _MOST_VISITS else ""
+    for (label, rows), colour in zip(scene.groups.items(), COLOURS, strict=False):
+        last = panel.visit[last_rows[rows[last_rows]]]
+        still = np.cumsum(np.bincount(last, minlength=len(panel.visit_times))[::-1])[::-1]
+        entry = f"{label} ({len(last)} subjects)" if label else None
+        ax.plot(panel.visit_times, 100 * still / max(len(last), 1), color=colour, marker=marker, label=entry)
+    ax.set(title="Who stays", ylabel="Subjects still in the study, %", ylim=(0, 103))
     scene.label_time(ax)
-    add_legend(ax, bbox_to_anchor=(1, 1))
+    add_legend(ax)

@@ -7,19 +7,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import special
+from statsmodels.genmod.families import links
 
 from robustgee._analysis.analysis import Analysis
+from robustgee._analysis.report import REDUCED
 from robustgee._data.dataset import Dataset
 from robustgee._data.panel import Panel
 from robustgee._data.rows import align, column_of
+from robustgee._estimators.m.correction import Corrected
 from robustgee._plots.canvas import COLOURS, literal
 from robustgee._typing import Array, Column
+from robustgee.norms import LeastSquares
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# A row is marked below Huber's weight at two standard deviations, or at 2.7 if that would mark a crowd.
-_LOW, _LOWER, _CROWD = 0.7, 0.5, 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,7 @@ class Scene:
     weights: Array
     standardized: Array
     groups: dict[str, Array]
+    analysis: Analysis
 
     @classmethod
     def of(cls, analysis: Analysis, by: Column | None = None) -> Scene:
@@ -49,12 +52,42 @@ class Scene:
             groups = {
                 literal(f"{values.name} = {level}").lstrip("_"): codes == code for code, level in enumerate(levels)
             }
-        return cls(fit.panel, dataset, fit.solution.mean, fit.solution.weights, fit.standardized_residuals, groups)
+        return cls(
+            fit.panel, dataset, fit.solution.mean, fit.solution.weights, fit.standardized_residuals, groups, analysis
+        )
 
     @property
-    def low(self) -> float:
-        """The weight below which a row is marked."""
-        return _LOW if (self.weights < _LOW).mean() < _CROWD else _LOWER
+    def is_low(self) -> Array:
+        return self.weights < REDUCED
+
+    @property
+    def low_label(self) -> str:
+        return f"weight below {REDUCED}"
+
+    @property
+    def is_binary(self) -> bool:
+        return self.dataset.is_zero_or_one
+
+    @property
+    def exposure(self) -> Array | None:
+        """Under the log link, what an exposure or offset multiplies each mean by."""
+        offset = self.panel.predictor.offset
+        return (
+            np.exp(offset)
+            if offset is not None and isinstance(self.analysis.estimates.family.link, links.Log)
+            else None
+        )
+
+    def quantile_residuals(self) -> Array | None:
+        """Dunn and Smyth's (1996): normal if the family is right. None where the fit takes the errors for symmetric."""
+        fit = self.analysis.fit
+        if fit.law.symmetric:
+            return None
+        at = Corrected.of(fit.panel, fit.solver.law, LeastSquares(), self.mean, fit.solution.state.dispersion)
+        if (found := at.law.distribution(fit.panel.endog, at.mean, at.dispersion, fit.panel.trials)) is None:
+            return None
+        shares = found[0] + np.random.default_rng(0).random(len(self.mean)) * (found[1] - found[0])
+        return special.ndtri(np.clip(shares, 1e-15, 1 - 1e-15))
 
     def time_bins(self, most: int) -> Array:
         """Each row's visit, or its bin where there are more visits than a plot can show."""

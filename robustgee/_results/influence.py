@@ -1,6 +1,7 @@
 """Who drove the result."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,9 @@ from robustgee._inference.reference import ratio
 from robustgee._inference.resampling import Resampling, deletions
 from robustgee._messages import choose, warn
 from robustgee._pickling import pickled_as
+from robustgee._statsmodels.summary import Printed, Summary, frame_table
+
+InfluenceMethod = Literal["auto", "exact", "one_step"]
 
 # Refitting without each subject takes a second or two up to these sizes.
 _EXACT_SUBJECTS, _EXACT_ROWS = 100, 2000
@@ -23,7 +27,7 @@ _OUTLYING = 2
 
 @pickled_as("Influence")
 @dataclass(frozen=True, repr=False, eq=False)
-class Influence:
+class Influence(Printed):
     """What leaving out each subject would change, and which rows stand out.
 
     Attributes
@@ -71,12 +75,19 @@ class Influence:
             [self.wdbeta, self.pvalues, self.flagged, self.leverage, self.dfbetas.add_prefix("dfb_")], axis=1
         )
 
-    def __repr__(self) -> str:
-        largest = self.summary_frame().nlargest(5, "wdbeta").to_string(float_format="{:.3f}".format)
-        return (
-            f"Influence ({self.method}): {self.flagged.sum()} of {len(self.wdbeta)} subjects have WDBETA above "
-            f"{self.cutoff:.3g}. The largest:\n{largest}"
+    def summary(self) -> Summary:
+        """The five most influential subjects, each with the coefficient that it moves most.
+
+        ``pvalues`` are left out: they ignore the number of subjects, and are near 1 even for flagged ones.
+        """
+        largest = self.summary_frame()[["wdbeta", "flagged", "leverage"]].nlargest(5, "wdbeta")
+        moves = self.dfbetas.loc[largest.index].fillna(0)
+        most = moves.abs().to_numpy().argmax(axis=1)
+        largest = largest.assign(coefficient=moves.columns[most], dfbetas=moves.to_numpy()[range(len(most)), most])
+        count = (
+            f"{self.flagged.sum()} of {len(self.wdbeta)} subjects have WDBETA above {self.cutoff:.3g}, and are flagged."
         )
+        return Summary([frame_table(largest, f"Influence ({self.method})")], [count])
 
 
 def influence(analysis: Analysis, method: str, resampling: Resampling) -> Influence:

@@ -15,7 +15,7 @@ _COVARIATE_STEP, _COEFFICIENT_STEP = 1e-4, 1e-2
 
 _ONE_AT_A_TIME = (
     "As in statsmodels, each column moves while its interactions and powers stay fixed, so these are not the effects "
-    "of changing a covariate. For those, compare get_prediction(data.assign(...), average=True) at two values."
+    "of changing a covariate. For those, use marginal_trends or marginal_means, with over='observed'."
 )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -21,12 +21,14 @@ from robustgee._inference.cov_types import CovarianceType, named_type
 from robustgee._inference.hypotheses import HypothesisTest
 from robustgee._inference.reference import critical_value, ratio, two_sided
 from robustgee._inference.resampling import Resampling
-from robustgee._messages import choose
+from robustgee._messages import NotAvailable
 from robustgee._pickling import pickled_as
-from robustgee._plots import canvas, diagnostics, profiles
-from robustgee._plots.scene import Scene
+from robustgee._reporting.estimates import Estimates
+from robustgee._reporting.linearized import Fits
 from robustgee._results import checking, dependence, margins, prediction, tables, testing
-from robustgee._results.influence import Influence, influence
+from robustgee._results.influence import Influence, InfluenceMethod, influence
+from robustgee._results.plotting import Plotting
+from robustgee._results.reporting import Reporting
 from robustgee._saving import files
 from robustgee._statsmodels.model import ModelSurface, with_study
 from robustgee._statsmodels.outputs import Contrasts, Margins, Prediction
@@ -34,15 +36,9 @@ from robustgee._statsmodels.results import ResultsSurface, wrapped
 from robustgee._statsmodels.summary import FrameSummary, Summary, Table
 from robustgee._typing import Array, Column, CovType, Data, Hypothesis, Labelled, Values
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-InfluenceMethod = Literal["auto", "exact", "one_step"]
-
 
 @pickled_as("RobustGEEResults")
-class RobustGEEResults(ResultsSurface):
+class RobustGEEResults(Reporting, Plotting, ResultsSurface):
     """The results of a robust fit: statsmodels' ``GEEResults``, with every member robust or switched off.
 
     Attributes
@@ -157,9 +153,9 @@ class RobustGEEResults(ResultsSurface):
         )
         return wrapped(other)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficient table."""
-        return tables.coefficients(self._analysis, alpha)
+    def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
+        """The coefficient table. With ``eform``, the odds, risk or rate ratios, under that name."""
+        return tables.coefficients(self._analysis, alpha, None, eform)
 
     def summary(
         self,
@@ -167,9 +163,14 @@ class RobustGEEResults(ResultsSurface):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        eform: bool = False,
     ) -> Summary:
-        """The report of the fit. It has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
-        frame = tables.coefficients(self._analysis, alpha, xname)
+        """The report of the fit. It has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        ``eform`` exponentiates the coefficients, as in ``summary_frame``.
+        """
+        frame = tables.coefficients(self._analysis, alpha, xname, eform)
         return tables.summary(self._analysis, type(self.model).__name__, frame, yname, title, self._more())
 
     def summary2(
@@ -187,6 +188,10 @@ class RobustGEEResults(ResultsSurface):
         )
         return tables.with_frames(report, frame)
 
+    @property
+    def _fits(self) -> Fits:
+        return (self,)
+
     def _more(self) -> tuple[list[Table], list[str]]:
         """Any tables and notes that a subclass adds to the summary."""
         return [], []
@@ -203,6 +208,18 @@ class RobustGEEResults(ResultsSurface):
         """The mean of each subject's robust weights."""
         fit = self._analysis.fit
         return self._analysis.study.subject_series(fit.panel.means(fit.solution.weights), "weight")
+
+    @property
+    def dropout_weights(self) -> pd.Series:
+        """Under ``dropout``: one over each row's chance of not having left, on the data's index."""
+        if (weights := self._analysis.fit.panel.dropout_weights) is None:
+            raise NotAvailable(tables.NO_DROPOUT)
+        return self._analysis.study.row_series(weights, "dropout_weight")
+
+    @property
+    def dropout_model(self) -> Estimates:
+        """Under ``dropout``: the logistic model for being seen again, with its ``params`` and ``summary()``."""
+        return tables.dropout_model(self._analysis)
 
     @property
     def working_correlation(self) -> pd.DataFrame:
@@ -379,36 +396,3 @@ class RobustGEEResults(ResultsSurface):
         ]
 
     params_sensitivity = sensitivity_params
-
-    # Plots
-
-    def plot_profiles(self, by: Column | None = None, ax: Axes | None = None) -> Figure:
-        """Each subject's responses over time, the mean fitted curves, and the down-weighted rows.
-
-        ``by`` is a column name or an array that splits the rows into groups. The default is the formula's
-        first between-subject column with at most six values. Every plot draws on ``ax`` if given, and
-        returns the figure.
-        """
-        return canvas.draw(profiles.profiles, ax, Scene.of(self._analysis, by))
-
-    def plot_residuals(self, against: Literal["fit", "visit"] = "fit", ax: Axes | None = None) -> Figure:
-        """Standardised residuals against ``"fit"`` or ``"visit"``."""
-        painters = {"fit": diagnostics.residuals_by_fit, "visit": diagnostics.residuals_by_visit}
-        return canvas.draw(painters[choose("against", against, painters)], ax, Scene.of(self._analysis))
-
-    def plot_qq(self, by: Column | None = None, ax: Axes | None = None) -> Figure:
-        """Normal quantile plot of the standardised residuals, by group as in ``plot_profiles``."""
-        return canvas.draw(diagnostics.quantiles, ax, Scene.of(self._analysis, by))
-
-    def plot_weights(self, ax: Axes | None = None) -> Figure:
-        """Each row's robust weight by subject, with the lowest labelled."""
-        return canvas.draw(diagnostics.weights, ax, Scene.of(self._analysis))
-
-    def plot_influence(self, method: InfluenceMethod = "auto", ax: Axes | None = None) -> Figure:
-        """WDBETA by subject, with the flagged subjects labelled. ``method`` is as in ``get_influence``."""
-        found = self.get_influence(method)
-        return canvas.draw(diagnostics.influence, ax, found.wdbeta, found.cutoff, found.method)
-
-    def plot_diagnostics(self, by: Column | None = None, ax: Axes | Sequence[Axes] | Array | None = None) -> Figure:
-        """Residuals by fit and by visit, the Q-Q plot and the weights. ``ax`` is four axes, or one to divide."""
-        return diagnostics.overview(Scene.of(self._analysis, by), ax)

@@ -1,6 +1,6 @@
 """Tests of hypotheses about the coefficients."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -68,7 +68,8 @@ def delta_method(analysis: Analysis, func: Callable[[pd.Series], ArrayLike]) -> 
     """A function's values at the estimates, and their derivatives in the parameters."""
 
     def value(params: Array) -> Array:
-        return np.asarray(func(_Params(params, analysis.study.names)), dtype=float).ravel()
+        found: Any = func(_Params(params, analysis.study.names))
+        return np.asarray(list(found.values()) if isinstance(found, Mapping) else found, dtype=float).ravel()
 
     params = analysis.estimates.params
     effect, steps = value(params), _STEP * np.maximum(analysis.bse, 1e-6 * np.abs(params)) + 1e-300
@@ -76,6 +77,14 @@ def delta_method(analysis: Analysis, func: Callable[[pd.Series], ArrayLike]) -> 
     if not (np.isfinite(effect).all() and np.isfinite(jacobian).all()):
         raise ValueError("func is not finite at the fitted parameters.")
     return effect, jacobian
+
+
+def labels_of(analysis: Analysis, func: Callable[[pd.Series], ArrayLike]) -> pd.Index:
+    found: Any = func(_Params(analysis.estimates.params, analysis.study.names))
+    if isinstance(found, Mapping | pd.Series):
+        return pd.Index(list(found.keys()))
+    name, count = getattr(func, "__name__", "func").replace("<lambda>", "func"), np.size(found)
+    return pd.Index([name] if count == 1 else [f"{name}[{place}]" for place in range(count)])
 
 
 def nonlinear_wald_test(analysis: Analysis, func: Callable[[pd.Series], ArrayLike]) -> HypothesisTest:
@@ -113,7 +122,7 @@ def term_tests(
         table.index.name = found.table.index.name = "at reference levels"
         found.note = (
             "As in statsmodels, a term that is also in an interaction is tested where the other factor is at zero or "
-            "at its reference level. For its average effect, centre the other covariates and code factors as C(x, Sum)."
+            "at its reference level. For its average effect, use anova()."
         )
     return found
 
@@ -154,7 +163,7 @@ def pairwise_tests(
         frame.index.name = f"at the reference of {partners}"
         note = (
             f"As in statsmodels, these are the differences where {partners} is at zero or at its reference level. "
-            "For other values, add the interaction's coefficients in t_test."
+            "For other values, or their average, use marginal_means(...).contrasts()."
         )
     found = PairwiseTests(
         result_frame=frame, contrasts=matrix, term=term_name, contrast_labels=labels, term_encoding_matrix=coding

@@ -205,6 +205,7 @@ ESTIMATES = Record(
     n_iter="n_iter",
     n_rows="n_rows",
     dropout=("dropout", DROPOUT_ESTIMATES),
+    is_binary="is_binary",
 )
 FIT_OPTIONS = Record(FitOptions, maxiter="maxiter", dep_updates="dep_updates", seed="seed", reml="reml")
 # How many workers to use, and whether to show progress, belong to the process and not to the fit.

@@ -1,6 +1,6 @@
 """What t tests, predictions and marginal effects return, with the members of statsmodels' own classes."""
 
-import textwrap
+import html
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,12 +10,14 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 
 from robustgee._inference.reference import critical_value, estimates_frame, ratio, two_sided
 from robustgee._pickling import pickled_as
-from robustgee._statsmodels.summary import Summary, estimates_table
+from robustgee._statsmodels.summary import Printed, Summary, estimates_table, frame_table
 from robustgee._typing import Array, Values
+
+_MOST_SHOWN = 30
 
 
 @pickled_as("Contrasts")
-class Contrasts(ContrastResults):
+class Contrasts(Printed, ContrastResults):
     """t tests, each with its own degrees of freedom. With one row the members are scalars."""
 
     def __init__(self, nulls: list[str], effect: Array, values: Array, error: Array, df: Array) -> None:
@@ -42,12 +44,9 @@ class Contrasts(ContrastResults):
     def summary(self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None) -> Summary:
         return Summary([estimates_table(self._frame(xname, alpha), "Test for Constraints" if title is None else title)])
 
-    def __repr__(self) -> str:
-        return str(self)
-
 
 @pickled_as("Prediction")
-class Prediction:
+class Prediction(Printed):
     """Predicted means. Intervals are formed on the scale of the link, so they respect the family's range."""
 
     def __init__(self, centre: Array, error: Array, df: Array, labels: Values | None, link: Link | None = None) -> None:
@@ -67,9 +66,14 @@ class Prediction:
         table = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
         return pd.DataFrame(table, self.row_labels, ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"])
 
+    def summary(self, alpha: float = 0.05) -> Summary:
+        frame = self.summary_frame(alpha)
+        more = [f"The first {_MOST_SHOWN} of {len(frame)} rows. summary_frame() has all."] * (len(frame) > _MOST_SHOWN)
+        return Summary([frame_table(frame.iloc[:_MOST_SHOWN], "Predictions")], more)
+
 
 @pickled_as("Margins")
-class Margins:
+class Margins(Printed):
     """Marginal effects, with the members of statsmodels' own. At ``"all"`` there is only ``margeff``."""
 
     note = ""
@@ -109,24 +113,42 @@ class Margins:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         title = f"Marginal Effects ({self.margeff_options['method']}, at {self.margeff_options['at']})"
-        return Summary([estimates_table(self._frame(alpha), title)], [self.note] * bool(self.note))
+        return Summary([estimates_table(self._frame(alpha).rename_axis(None), title)], [self.note] * bool(self.note))
+
+    def __repr__(self) -> str:
+        return (
+            "<Marginal effects at each row: see margeff>" if self.margeff_options["at"] == "all" else super().__repr__()
+        )
+
+    def _repr_html_(self) -> str:
+        return html.escape(repr(self)) if self.margeff_options["at"] == "all" else super()._repr_html_()
 
 
 @pickled_as("TermTests")
-class TermTests(WaldTestResults):
+class TermTests(Printed, WaldTestResults):
     """A joint test of each term, with a ``note`` on what that means under interactions."""
 
     note = ""
 
+    def summary(self) -> Summary:
+        return Summary(
+            [frame_table(self.summary_frame().rename_axis(None), "Wald Tests of Terms")], [self.note] * bool(self.note)
+        )
+
     def __str__(self) -> str:
-        return "\n".join([super().__str__(), *textwrap.wrap(self.note, 86)])
+        return repr(self)
 
 
 @pickled_as("PairwiseTests")
-class PairwiseTests(MultiCompResult):
+class PairwiseTests(Printed, MultiCompResult):
     """The same for the comparisons of a factor's levels."""
 
     note = ""
 
-    def __repr__(self) -> str:
-        return "\n".join([self.result_frame.to_string(), *textwrap.wrap(self.note, 86)])
+    def summary_frame(self) -> pd.DataFrame:
+        return self.result_frame.copy()
+
+    def summary(self) -> Summary:
+        return Summary(
+            [frame_table(self.result_frame.rename_axis(None), "Pairwise Tests")], [self.note] * bool(self.note)
+        )

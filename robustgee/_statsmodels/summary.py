@@ -12,14 +12,17 @@ from collections.abc import Sequence
 from itertools import chain, repeat
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-from robustgee._messages import number
+from robustgee._messages import level_label
 from robustgee._pickling import pickled_as
+from robustgee._typing import Array
 
 _WIDTH = 86
+_MOST_DECIMALS, _LARGEST_FIXED = 8, 1e9
 _PLAIN: dict[str, Any] = {"index": True, "header": True, "float_format": "%.4f", "align": "r"}
 _LATEX = {mark: "\\" + mark for mark in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -196,16 +199,63 @@ def _from_frame(frame: pd.DataFrame, settings: dict[str, Any]) -> Table:
     return Table([row[0 if settings["index"] else 1 :] for row in rows], header)
 
 
-def estimates_table(frame: pd.DataFrame, title: str = "", float_format: str | None = None) -> Table:
-    def cell(position: int, value: float) -> str:
-        if float_format:
-            return float_format % value
-        if position in (2, 3, 6):
-            return f"{value:.1f}" if position == 6 else f"{value:.3f}" if abs(value) < 1e6 else f"{value:.4g}"
-        return number(value, 4 if position == 0 else 3)
+class Printed:
+    """Shows itself as its summary, in a terminal and in a notebook."""
 
-    rows = [
-        [str(name), *(cell(*entry) for entry in enumerate(row))]
-        for name, row in zip(frame.index, frame.to_numpy(), strict=True)
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _decimals(values: Array, digits: int, fewest: int) -> int:
+    """Enough to give the smallest of the values so many significant digits."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return max(digits - 1 - int(np.floor(np.log10(sizes.min()))), fewest) if len(sizes) else fewest
+
+
+def _column(values: Array, decimals: int) -> list[str]:
+    """One precision for all, in scientific notation if fixed decimals would be too long."""
+    is_fixed = decimals <= _MOST_DECIMALS and np.abs(values[np.isfinite(values)]).max(initial=0) < _LARGEST_FIXED
+    return [f"{value:.{decimals}f}" if is_fixed else f"{value:.4e}" for value in values]
+
+
+def _labelled(frame: pd.DataFrame, columns: list[list[str]], title: str) -> Table:
+    stubs = [
+        [level_label(value) for value in frame.index.get_level_values(level)] for level in range(frame.index.nlevels)
     ]
-    return Table([["", *frame.columns], *rows], header=True, title=title)
+    header = [*("" if name is None else str(name) for name in frame.index.names), *map(str, frame.columns)]
+    return Table(
+        [header, *zip(*stubs, *columns, strict=True)], header=True, labels=tuple(range(len(stubs))), title=title
+    )
+
+
+def estimates_table(frame: pd.DataFrame, title: str = "", float_format: str | None = None) -> Table:
+    """The columns of ``estimates_frame``. Estimates and limits are as precise as the smallest standard error needs."""
+    table = frame.to_numpy(float).T
+    decimals = _decimals(table[1], 2, 3)
+    places = (decimals + 1, decimals, 3, 3, decimals, decimals, 1)
+    columns = [
+        [float_format % value for value in values] if float_format else _column(values, own)
+        for values, own in zip(table, places, strict=False)
+    ]
+    for row in np.flatnonzero(np.isnan(table[0])):
+        for position, column in enumerate(columns):
+            column[row] = "" if position else "not estimable"
+    return _labelled(frame, columns, title)
+
+
+def frame_table(frame: pd.DataFrame, title: str = "") -> Table:
+    """Any numbers, with three significant digits for the largest in each column, and three decimals at least."""
+
+    def cells(column: pd.Series) -> list[str]:
+        if column.dtype.kind != "f":
+            return list(map(str, column))
+        is_pvalue = str(column.name).startswith(("P>", "pvalue"))
+        return _column(column.to_numpy(), 3 if is_pvalue else _decimals(np.array([column.abs().max()]), 3, 3))
+
+    return _labelled(frame, [cells(column) for _, column in frame.items()], title)

@@ -60,6 +60,8 @@ BUILDING = {
     "re_formula": ["~ x"],
     "vc_formula": [{"half": "0 + C(half)"}],
     "serial": [None],
+    "dropout": ["y"],
+    "dropout_cap": [1.01],
 }
 FITTING = {
     "cov_type": ["robust", "naive", "bias_reduced", "fay_graubard", "morel_bokossa_neerchal"],

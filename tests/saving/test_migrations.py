@@ -15,7 +15,13 @@ SAVED = pickle.loads((HERE / "saved" / "format_1" / "extras.pickle").read_bytes(
 def test_fits_open_with_and_without_their_rows(number):
     whole, small, text, tuning, link_statistic = SAVED["fits"][number]
     for results in map(pickle.loads, (whole, small, pickle.dumps(pickle.loads(small)))):
-        assert results.summary().as_text().partition("Reference:")[0] == text.partition("Reference:")[0]
+        found, expected = (each.partition("Reference:")[0].split() for each in (str(results.summary()), text))
+        # A column of the table now shares one precision, where version 0.1.0 gave a small number more digits.
+        assert [
+            (word, old)
+            for word, old in zip(found, expected, strict=True)
+            if word != old and f"{float(old):.{len(word.partition('.')[2])}f}" != word
+        ] == []
         assert results.tuning == tuning
         for member, shown in (("tau", "tau: {:.3f}"), ("cutoff", "{:.3f}. Subjects")):
             assert not hasattr(results, member) or shown.format(getattr(results, member)) in text

@@ -1,0 +1,73 @@
+"""Plots that suit the family."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import FORMULA, fit, study
+
+
+@pytest.fixture(autouse=True)
+def closed():
+    yield
+    plt.close("all")
+
+
+def line(ax, label):
+    return next(each for each in ax.lines if each.get_label() == label).get_ydata()
+
+
+def test_profiles_are_rates_with_the_predictions_band():
+    frame = study(family="poisson", outliers=0, dropout=0).assign(weeks=lambda d: np.where(d.t, 2, 8))
+    results = fit("robust_gee", frame, "y ~ C(t)", family="poisson", exposure="weeks", norm="least_squares")
+    ax, rates = results.plot_profiles().axes[0], (frame.y / frame.weeks).groupby(frame.t).mean()
+    assert_allclose(line(ax, "fitted"), rates)
+    band, error = ax.collections[0].get_paths()[0].vertices, (frame.y / frame.weeks)[frame.t == 0].sem()
+    assert np.ptp(band[band[:, 0] == 0, 1]) == pytest.approx(2 * stats.t.isf(0.025, 59) * error, rel=1e-6)
+    assert ax.get_ylabel() == "y per unit of weeks"
+
+
+def test_a_binary_response_is_shown_as_proportions_and_binned():
+    frame = study(family="binomial", outliers=0, n_subjects=200)
+    results = fit("robust_gee", frame, family="binomial")
+    assert_allclose(
+        line(results.plot_profiles().axes[0], "observed, group = 1"), frame[frame.group == 1].groupby("t").y.mean()
+    )
+    axes = results.plot_diagnostics().axes
+    assert_allclose(axes[1].lines[-1].get_ydata(), results.resid.groupby(frame.t).mean())
+    assert [ax.get_title()[:6] for ax in axes[:3]] == ["Binned"] * 3
+
+
+@pytest.mark.parametrize(
+    "family", ["poisson", "negative_binomial", "gamma", "inverse_gaussian", "tweedie", "fractional", "beta_binomial"]
+)
+def test_quantile_residuals_are_normal_under_the_right_family(family):
+    frame = study(
+        family=family, outliers=0, n_subjects=95, dropout=0, cov_struct="independence", params=(-0.5, 0.1, 0.5, 0, 0.3)
+    )
+    formula = FORMULA.replace("y", "successes + failures", 1) if family == "beta_binomial" else FORMULA
+    results = fit(
+        "robust_gee", frame, formula, family=family, link="log" if family in ("gamma", "inverse_gaussian") else None
+    )
+    ax = results.plot_qq(by=np.zeros(380)).axes[0]
+    assert stats.kstest(ax.collections[0].get_offsets()[:, 1].data, "norm").pvalue > 0.05
+    assert ax.get_title().startswith("Quantile residuals")
+
+
+def test_legends_are_off_the_data_and_plots_mark_what_the_summary_counts():
+    frame = study()
+    frame.loc[5, "y"] += 500
+    results = fit("robust_gee", frame)
+    figure = results.plot_diagnostics()
+    figure.canvas.draw()
+    assert not any(ax.get_legend().get_window_extent().overlaps(ax.bbox) for ax in figure.axes if ax.get_legend())
+    marked = next(each for each in figure.axes[0].collections if each.get_label() == "weight below 0.9")
+    assert f"{len(marked.get_offsets())} of {len(frame)} rows" in results.summary().as_text()
+    assert "log scale" in figure.axes[0].get_ylabel()
+
+
+def test_who_stays():
+    frame = study(dropout=0.5)
+    ax = fit("robust_gee", frame).plot_dropout().axes[0]
+    assert_allclose(line(ax, "group = 1 (30 subjects)"), 100 * frame[frame.group == 1].groupby("t").size() / 30)
