@@ -162,8 +162,8 @@ class Analysis:
         """The standard error for each row of derivatives in the parameters."""
         return self.covariance.errors(gradients @ self.estimates.basis)
 
-    def df_of(self, gradients: Array, rough: bool = False) -> Array:
-        """The degrees of freedom for each row of derivatives in the parameters. ``rough`` allows an error of 0.2%."""
+    def df_of(self, gradients: Array) -> Array:
+        """The degrees of freedom for each row of derivatives in the parameters."""
         basis, count = self.estimates.basis, len(gradients)
         if self.cov_type.large_sample:
             return np.full(count, self.covariance.df)
@@ -172,7 +172,7 @@ class Analysis:
             or count <= _CONTRASTS_PER_COEFFICIENT * len(basis)
         ):
             parts = np.array_split(gradients @ basis, count // 50 + 1)
-            return np.concatenate([self.covariance.df_each(part, rough) for part in parts])
+            return np.concatenate([self.covariance.df_each(part) for part in parts])
         # Without the rows, or for very many contrasts of very many subjects: the least of the coefficients involved.
         return np.where(gradients != 0, self.df, self.df.max()).min(axis=1)
 

@@ -139,7 +139,7 @@ class Study:
             wild = wild_rows(panel, self.law, pilot.mean, pilot.spread) & (panel.visit < len(panel.visit_times) - 1)
             if count := int(wild.sum()):
                 design = dropout.with_typical_responses(self.dataset, self.by_row(wild), self.by_row(pilot.mean))
-        return panel.with_dropout(design.take(self.order, axis=0), terms.cap), count
+        return panel.with_dropout(sorting.in_order(design, self.order), terms.cap), count
 
     def _start(self, start_params: Values | Mapping[str, float]) -> Array:
         names = self.names

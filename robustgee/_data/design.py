@@ -5,11 +5,12 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 import patsy
+import patsy.builtins
 import statsmodels.formula
 
 from robustgee._data import columns
@@ -39,11 +40,26 @@ class _NoteMissing(patsy.NAAction):
         return super().handle_NA(values, is_NAs, origins)
 
 
+class _WholeColumns:
+    """patsy's ``C`` codes a column row by row. While a design learns its levels, this hands over categories instead."""
+
+    is_learning = True
+
+    def __call__(self, data: object, contrast: object = None, levels: object = None) -> object:
+        is_plain = isinstance(data, pd.Series) and (data.dtype.kind in "if" or columns.is_categorical(data))
+        if not (self.is_learning and is_plain and levels is None):
+            return patsy.builtins.C(data, contrast, levels)
+        coded: Any = pd.Categorical(cast(pd.Series, data))
+        coded.contrast = contrast
+        return coded
+
+
 def _with_patsy(
     side: str | Spec, frame: pd.DataFrame, scope: dict[str, Any]
 ) -> tuple[Array, Array | slice, list[str], Spec]:
-    missing = _NoteMissing()
-    matrix = patsy.dmatrix(side, frame, patsy.EvalEnvironment([scope]), missing)
+    missing, coder = _NoteMissing(), _WholeColumns()
+    matrix = patsy.dmatrix(side, frame, patsy.EvalEnvironment([scope, {"C": coder}]), missing)
+    coder.is_learning = False
     return np.asarray(matrix), missing.complete, matrix.design_info.column_names, matrix.design_info
 
 

@@ -49,7 +49,9 @@ def with_dropout(dataset: Dataset, terms: str | None, cap: float | None, scope: 
         rows[name] = reading.term_column(column, ways.get(name, {"bare"}), True, name in handled)
     clean = pd.DataFrame(rows, index=range(len(at_risk)), copy=False)
     unused = [name for name in frame.columns if name not in used]  # Only so that a misspelt name gets a suggestion.
-    clean = clean.reindex(columns=[*used, *dict.fromkeys(unused)]) if set(variables(text)) - {*used, *outside} else clean
+    clean = (
+        clean.reindex(columns=[*used, *dict.fromkeys(unused)]) if set(variables(text)) - {*used, *outside} else clean
+    )
     check_dialect(formula, clean, outside)
     design, found, names = Design.build(formula, clean, list(used), outside)
     if not np.isfinite(found).all():

@@ -1,8 +1,10 @@
 """Which rows belong to which subject, and when they were seen."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +12,7 @@ from scipy import sparse
 from robustgee._typing import Array
 
 # Speed only: the cells of a block that stays in the processor's cache, and the rows from which a sparse product wins.
-_BLOCK_CELLS = 150_000
+_BLOCK_CELLS, _PART_CELLS = 60_000, 80_000
 _SPARSE_FROM = 3000
 
 
@@ -68,13 +70,25 @@ class Layout:
 
     @cached_property
     def _membership(self) -> sparse.csr_array:
-        return sparse.csr_array((np.ones(self.n_rows), np.arange(self.n_rows), self.bounds))
+        kind = np.int32 if self.n_rows < 2**31 else np.int64
+        return sparse.csr_array(
+            (np.ones(self.n_rows), np.arange(self.n_rows, dtype=kind), self.bounds.astype(kind)),
+            (self.n_subjects, self.n_rows),
+        )
 
     def sums(self, values: Array) -> Array:
         """Sum over each subject's rows: (N, ...) to (K, ...)."""
         if self.n_rows < _SPARSE_FROM:
             return np.add.reduceat(values, self.bounds[:-1], axis=0)
         return self._membership @ values
+
+    def weighted_sums(self, weights: Array, values: Array) -> Array:
+        """``sums`` of (N, q) values, each row times its weight."""
+        if self.n_rows < _SPARSE_FROM:
+            return self.sums(weights[:, None] * values)
+        weighted = copy.copy(self._membership)
+        weighted.data = np.ascontiguousarray(weights, float)
+        return weighted @ values
 
     def means(self, values: Array) -> Array:
         """Average over each subject's rows: (N, ...) to (K, ...)."""
@@ -114,3 +128,24 @@ def earlier_sums(values: Array, bounds: Array) -> Array:
     steps[0], steps[1:] = 0, values[:-1]
     steps[bounds[1:-1]] -= np.add.reduceat(values, bounds[:-1], axis=0)[:-1]
     return np.cumsum(steps, axis=0, out=steps)
+
+
+def parts_of(layout: Layout, n_columns: int) -> Iterator[tuple[slice, Layout]]:
+    """Runs of whole subjects whose rows of a table stay in the processor's cache: those rows, and their own layout."""
+    length = max(_PART_CELLS // max(n_columns, 1), _SPARSE_FROM + 1000)
+    if layout.n_rows < 2 * length:
+        yield slice(None), layout
+        return
+    cuts = np.unique(np.append(layout.bounds.searchsorted(np.arange(0, layout.n_rows, length)), layout.n_subjects))
+    for first, last in pairwise(cuts.tolist()):
+        rows = slice(layout.bounds[first], layout.bounds[last])
+        weights = None if layout.dropout_weights is None else layout.dropout_weights[rows]
+        yield (
+            rows,
+            Layout(
+                layout.bounds[first : last + 1] - rows.start,
+                layout.visit[rows],
+                layout.visit_times,
+                dropout_weights=weights,
+            ),
+        )

@@ -73,7 +73,9 @@ class Panel(Layout):
     def tie_counts(self) -> Array:
         """How often each distinct response occurs outside the flat visits, in ascending order of the response."""
         ordered = np.sort(self.endog[self.varying])
-        return np.diff(np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]])))
+        if (differs := ordered[1:] != ordered[:-1]).all():
+            return np.broadcast_to(1, len(ordered))
+        return np.diff(np.flatnonzero(np.concatenate([[True], differs, [True]])))
 
     def take_subjects(self, subjects: Array) -> "Panel":
         """The given subjects. One that is listed twice becomes two subjects."""

@@ -12,7 +12,11 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from robustgee._numerics.linalg import row_slices, to_correlation
 from robustgee._typing import Array
+
+# From so many cells, and with no eigenvalue of the columns' cosines under this, cross-products lose nothing.
+_LARGE, _WELL_CONDITIONED = 50_000, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +94,19 @@ class Curve(Predictor):
         return self.gradient(self.params(coef), self.exog) @ self.basis
 
 
+def _triangle(exog: Array) -> Array:
+    """R of the QR decomposition. Cross-products give it far faster, unless the columns are nearly collinear."""
+    if exog.size < _LARGE:
+        return np.asarray(np.linalg.qr(exog, mode="r"))
+    with np.errstate(all="ignore"):
+        products = exog.T @ exog
+        correlation = to_correlation(products)
+    if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > _WELL_CONDITIONED:
+        return np.linalg.cholesky(products).T
+    pieces = np.vstack([np.linalg.qr(exog[rows], mode="r") for rows in row_slices(exog)])
+    return np.asarray(np.linalg.qr(pieces, mode="r"))
+
+
 def orthogonal_basis(exog: Array) -> tuple[Array, list[int]]:
     """A basis that makes the columns orthogonal with mean square 1, and any collinear columns.
 
@@ -97,7 +114,7 @@ def orthogonal_basis(exog: Array) -> tuple[Array, list[int]]:
     determine, after those that take part, and the basis is of no use.
     """
     n_rows, n_columns = exog.shape
-    triangle = np.linalg.qr(exog, mode="r")
+    triangle = _triangle(exog)
     size = np.linalg.norm(triangle, axis=0)
     triangle = triangle / np.where(size > 0, size, 1)
     redundant = np.flatnonzero(np.abs(triangle.diagonal()) < 1e-12)

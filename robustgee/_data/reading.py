@@ -23,6 +23,8 @@ from robustgee._typing import Array, Data, Subset, Values
 
 # Text is taken for mistyped numbers if it has more than this many levels, and this share of them look like numbers.
 _FEW_LEVELS, _MOSTLY_NUMBERS = 5, 0.6
+# From pandas 3, a frame of the caller's that is changed later makes its own copy, so plain columns can be shared.
+_COPIES_ON_WRITE, _PLAIN = int(pd.__version__.partition(".")[0]) >= 3, (np.dtype(float), np.dtype(np.int64))
 
 
 class RandomArrays(NamedTuple):
@@ -78,6 +80,8 @@ def from_formula(
     clean, ways = take(frame, rows).copy(deep=False), uses(whole)
     for name, column in used.items():
         handled = name in missing_handled(whole)
+        if _COPIES_ON_WRITE and name in frame.columns and column.dtype in _PLAIN and not handled:
+            continue
         clean[name] = term_column(take(column, rows), ways.get(name, {"bare"}), name not in variables(left), handled)
     names = outside | {
         name: table.iloc[rows] if hasattr(table, "iloc") else table[rows] for name, table in tables.items()

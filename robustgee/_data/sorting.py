@@ -1,5 +1,7 @@
 """From a Dataset to a Panel, with the checks that need all the columns together."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from robustgee._data.columns import label
@@ -10,29 +12,35 @@ from robustgee._data.predictor import Predictor, orthogonal_basis
 from robustgee._messages import listing
 from robustgee._typing import Array
 
+Values = TypeVar("Values", Array, Array | None)
+
 
 def sort_order(dataset: Dataset) -> Array:
     """Panel row ``i`` is the caller's row ``order[i]``. A row with a frequency comes so many times."""
-    order = np.argsort(dataset.subject * len(dataset.visit_times) + dataset.visit, kind="stable")
+    keys = dataset.subject * len(dataset.visit_times) + dataset.visit
+    order = np.arange(len(keys)) if (keys[1:] >= keys[:-1]).all() else np.argsort(keys, kind="stable")
     return order if dataset.frequencies is None else np.repeat(order, dataset.frequencies[order])
 
 
-def in_order(values: Array | None, order: Array) -> Array | None:
-    return None if values is None else values.take(order, axis=0)
+def in_order(values: Values, order: Array) -> Values:
+    """Rows that are in order already are not copied."""
+    if values is None or (len(order) == len(values) and (order[1:] > order[:-1]).all()):
+        return values
+    return values.take(order, axis=0)
 
 
 def build_panel(dataset: Dataset, order: Array, predictor: Predictor) -> Panel:
-    bounds = np.concatenate([[0], np.cumsum(np.bincount(dataset.subject[order]))])
+    bounds = np.concatenate([[0], np.cumsum(np.bincount(in_order(dataset.subject, order)))])
     weights, trials = in_order(dataset.weights, order), in_order(dataset.trials, order)
-    values = dataset.endog[order], predictor, weights, trials
+    values = in_order(dataset.endog, order), predictor, weights, trials
     levels, effects = in_order(dataset.levels, order), in_order(dataset.effects, order)
-    return Panel(bounds, dataset.visit[order], dataset.visit_times, *values, levels=levels, effects=effects)
+    return Panel(bounds, in_order(dataset.visit, order), dataset.visit_times, *values, levels=levels, effects=effects)
 
 
 def linear_predictor(dataset: Dataset, order: Array) -> tuple[Dataset, Predictor]:
     """The predictor, and the dataset without the columns of any empty cells."""
     while True:
-        exog = dataset.exog.take(order, axis=0)
+        exog = in_order(dataset.exog, order)
         basis, collinear = orthogonal_basis(exog)
         if not collinear:
             return dataset, Predictor(exog, in_order(dataset.total_offset, order), np.zeros(len(basis)), basis)

@@ -48,16 +48,23 @@ class Gaps:
     """
 
     def __init__(self, time: Array, bounds: Array) -> None:
-        follows = np.ones(len(time), dtype=bool)
-        follows[bounds[:-1]] = False
-        self.later = np.flatnonzero(follows)
-        self.lengths = time[self.later] - time[self.later - 1]
-        self.step = 1.0
-        if len(self.later):
-            middle = (len(self.later) - 1) // 2
-            typical, smallest = float(np.partition(self.lengths, middle)[middle]), float(self.lengths.min())
-            is_near = typical < _MOST_STEPS_IN_TYPICAL_GAP * smallest
-            self.step = smallest if is_near and self.are_whole(smallest) else typical
+        self.follows = np.ones(len(time), dtype=bool)
+        self.follows[bounds[:-1]] = False
+        self.lengths = np.diff(time)[self.follows[1:]]
+        #: The one length of all the gaps, if they have one.
+        self.common = float(self.lengths[0]) if len(self.lengths) and not np.ptp(self.lengths) else None
+
+    @cached_property
+    def later(self) -> Array:
+        return np.flatnonzero(self.follows)
+
+    @cached_property
+    def step(self) -> float:
+        if self.common is not None or not len(self.lengths):
+            return 1.0 if self.common is None else self.common
+        middle = (len(self.lengths) - 1) // 2
+        typical, smallest = float(np.partition(self.lengths, middle)[middle]), float(self.lengths.min())
+        return smallest if typical < _MOST_STEPS_IN_TYPICAL_GAP * smallest and self.are_whole(smallest) else typical
 
     def are_whole(self, step: float, slack: float = 1e-6) -> bool:
         """Whether every gap is a whole number of steps, one at least."""
@@ -66,7 +73,7 @@ class Gaps:
 
     @cached_property
     def whole(self) -> bool:
-        return self.are_whole(self.step)
+        return self.common is not None or self.are_whole(self.step)
 
     @cached_property
     def classes(self) -> tuple[Array, Array]:

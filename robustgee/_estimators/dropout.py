@@ -12,22 +12,14 @@ import numpy as np
 from robustgee._data.panel import Panel
 from robustgee._estimators.solution import Equation
 from robustgee._families.laws import Law
-from robustgee._numerics.linalg import by_row, column_basis
+from robustgee._numerics.linalg import column_basis
 from robustgee._typing import Array
-from robustgee.cov_struct import WorkingStructure
 
 # A response is wild beyond this many standard deviations, as one normal response in 16,000 is. The skewed families
 # reach further by themselves, and a large count that really drove its subject away must stay in the model.
 _WILD, _WILD_IF_SKEWED = 4.0, 6.0
 # No subject's score is enlarged more than tenfold for its leverage in the dropout model.
 _MOST_ABSORBED = 0.9
-
-
-def weighted_whitening(structure: WorkingStructure, panel: Panel, values: Array) -> Array:
-    """The structure's own whitening, unless there are dropout weights."""
-    if panel.dropout_weights is None:
-        return structure.whiten(panel, values)
-    return by_row(np.sqrt(panel.dropout_weights), structure.whiten_in_order(panel, values))
 
 
 def wild_rows(panel: Panel, law: Law, mean: Array, spread: Array | float) -> Array:

@@ -43,7 +43,7 @@ def initial_coef(panel: Panel, law: Law) -> Array:
     centre, reach = median(target), _REACH * typical_deviation(target)
     inverse = invert(gram(design))
     fitted = inverse @ (np.clip(target - centre, -reach, reach) @ design)
-    level = inverse @ (centre * design.sum(axis=0))
+    level = inverse @ (np.full(len(design), centre) @ design)
     for shrink in (1, 0.5, 0.1):
         try:
             law.mean(panel, level + shrink * fitted)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from robustgee._estimators.dropout import weighted_whitening
 from robustgee._estimators.m.correction import Corrected
 from robustgee._estimators.m.solver import MSolver
+from robustgee._estimators.whitening import weighted_whitening
 from robustgee._families.laws import Misfit
 from robustgee._inference.fit import Fit
 from robustgee._numerics.linalg import by_row, gram, invert

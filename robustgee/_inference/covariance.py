@@ -23,10 +23,10 @@ class Covariance:
     def errors(self, contrasts: Array) -> Array:
         return np.sqrt(np.maximum(((contrasts @ self.matrix) * contrasts).sum(axis=1), 0))
 
-    def df_each(self, contrasts: Array, rough: bool = False) -> Array:
+    def df_each(self, contrasts: Array) -> Array:
         if self.leverage is None:
             return np.full(len(contrasts), self.df)
-        return np.maximum(self.df_share * self.leverage.df_each(contrasts, rough), 1)
+        return np.maximum(self.df_share * self.leverage.df_each(contrasts), 1)
 
     def wishart_df(self, contrasts: Array) -> float | None:
         if self.leverage is None:

@@ -13,16 +13,20 @@ from functools import cached_property
 import numpy as np
 
 from robustgee._data.panel import Panel
-from robustgee._numerics.linalg import gram, inverse_root
+from robustgee._inference.subject_pairs import joint_pair_terms, pair_sums
+from robustgee._numerics.linalg import gram, inverse_root, row_slices
 from robustgee._typing import Array
 
 _SATURATED = 1 - 1e-7
+# Speed only: blocks stop shrinking at this width, since the products of wide ones need many rows to be fast.
+_WIDE = 40
 # Under this leverage a power series is faster than eigenvalues, and it is summed to this relative error.
-_SMALL, _SERIES_ERROR = 0.01, 1e-10
-# If no subject has this leverage, a contrast's degrees of freedom are within 0.2% of those that ignore it.
-_NEGLIGIBLE = 1e-3
+_SMALL, _SERIES_ERROR = 0.01, 1e-9
+# Degrees of freedom may be too large by this share, as a bound has it. That takes thousands of them, and the true
+# error is a tenth of the bound. No printed p-value or limit can show it.
+_NEGLIGIBLE = 5e-3
 # Speed only: the cells of the blocks that are kept for reuse, and of the arrays that one pass may build.
-_CACHED_CELLS, _PASS_CELLS = 20_000_000, 4_000_000
+_CACHED_CELLS, _PASS_CELLS = 20_000_000, 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +39,19 @@ class _Block:
     subjects: Array
     factor: Array
     products: Array
-    bends: Array
+
+    def plain(self, directions: Array) -> Array:
+        """(k, m, q): the factor times the (r, q) directions."""
+        k, m, r = self.factor.shape
+        return (self.factor.reshape(k * m, r) @ directions).reshape(k, m, -1)
 
     def adjusted(self, directions: Array) -> Array:
-        """(k, m, q): the factor times A times the (r, q) directions."""
-        k, m, r = self.factor.shape
-        plain = (self.factor.reshape(k * m, r) @ directions).reshape(k, m, -1)
-        return plain + self._change @ plain
+        """The same with A between the two."""
+        return (np.eye(self.factor.shape[1]) + self.products @ self.bends) @ self.plain(directions)
 
     @cached_property
-    def _change(self) -> Array:
-        return self.products @ self.bends
+    def bends(self) -> Array:
+        return _bends(self.products)
 
 
 class Leverage:
@@ -63,28 +69,33 @@ class Leverage:
 
     @cached_property
     def by_row(self) -> Array:
-        parts = (part @ self.root for part in np.array_split(self.design, self.design.size // 100_000 + 1))
+        parts = (self.design[rows] @ self.root for rows in row_slices(self.design))
         return np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
 
     @cached_property
     def by_subject(self) -> Array:
+        if not self._is_kept:
+            return self.panel.sums(self.by_row)
         totals = np.empty(self.panel.n_subjects)
         for block in self._blocks():
             totals[block.subjects] = np.einsum("kii->k", block.products)
         return totals
 
+    @cached_property
+    def _is_kept(self) -> bool:
+        return bool(np.minimum(self.panel.sizes, len(self.root)).sum() * len(self.root) <= _CACHED_CELLS)
+
     def _compute(self) -> Iterator[_Block]:
         size = len(self.root)
-        for subjects, rows in self.panel.blocks(max(size * min(size, int(self.panel.sizes.max())), 1)):
+        for subjects, rows in self.panel.blocks(max(min(size, _WIDE) * int(np.median(self.panel.sizes)), 1)):
             factor = (self.design.take(rows.ravel(), axis=0) @ self.root).reshape(*rows.shape, size)
             if rows.shape[1] > size:
                 factor = _square_factors(factor)
             products = factor @ np.ascontiguousarray(factor.transpose(0, 2, 1))
-            yield _Block(subjects, factor, products, _bends(products))
+            yield _Block(subjects, factor, products)
 
     def _blocks(self) -> Iterator[_Block]:
-        size = len(self.root)
-        if np.minimum(self.panel.sizes, size).sum() * size > _CACHED_CELLS:
+        if not self._is_kept:
             return self._compute()
         if self._kept is None:
             self._kept = list(self._compute())
@@ -115,37 +126,46 @@ class Leverage:
                 found.append((int(subject), vectors[values**2 > _SATURATED].T))
         return found
 
-    def df_each(self, contrasts: Array, rough: bool = False) -> Array:
-        """Satterthwaite's degrees of freedom for each row of ``contrasts``. ``rough`` allows an error of 0.2%."""
+    def df_each(self, contrasts: Array) -> Array:
+        """Satterthwaite's degrees of freedom for each row of ``contrasts``.
+
+        The trace of P squared is a term for each subject, and one for each pair of subjects. With thousands of
+        subjects the costly second part is negligible, and it is left out where a bound shows that.
+        """
         directions = (contrasts @ self.root).T
         directions = directions / np.maximum(np.linalg.norm(directions, axis=0), 1e-300)
-        if rough and self.by_subject.max() < _NEGLIGIBLE:
-            trace, squares = self._plain_moments(directions)
-        else:
-            parts = np.array_split(directions, directions.size * len(directions) // _PASS_CELLS + 1, axis=1)
-            trace, squares = np.hstack([self._moments(part) for part in parts if part.shape[1]] or [np.empty((2, 0))])
+        trace, squares = (directions**2).sum(axis=0), np.zeros(len(contrasts))
+        needed = np.ones(len(contrasts), dtype=bool)
+        if self.panel.n_subjects * _NEGLIGIBLE > len(directions) and self.by_subject.max() < 0.5:
+            squares, bound = self._own_terms(directions)
+            needed = bound > _NEGLIGIBLE * squares
+        places = np.flatnonzero(needed)
+        for some in np.array_split(places, len(places) * self.root.size // _PASS_CELLS + 1) if len(places) else ():
+            trace[some], squares[some] = self._moments(directions[:, some])
         return np.maximum(np.where(trace > 1e-9, trace**2 / np.maximum(squares, 1e-300), 1), 1)
 
-    def _plain_moments(self, directions: Array) -> tuple[Array, Array]:
-        squares = np.zeros(directions.shape[1])
+    def _own_terms(self, directions: Array) -> tuple[Array, Array]:
+        """The sum of the subjects' own terms, and a bound on that of the pairs'."""
+        squares, reach = np.zeros((2, directions.shape[1]))
         for block in self._blocks():
-            plain = (block.factor.reshape(-1, len(directions)) @ directions).reshape(*block.factor.shape[:2], -1)
-            squares += (np.einsum("kms,kms->ks", plain, plain) ** 2).sum(axis=0)
-        return (directions**2).sum(axis=0), squares
+            plain, shares = block.plain(directions), self.by_subject[block.subjects]
+            own = np.einsum("kms,kms->ks", plain, plain)
+            squares += np.einsum("ks,ks->s", own, own)
+            reach += shares / (1 - shares) @ own
+        return squares, reach**2
 
-    def _moments(self, directions: Array) -> Array:
-        """(2, q): the traces of P and of its square."""
-        size, count = directions.shape
-        trace, squares, cross = np.zeros(count), np.zeros(count), np.zeros((count, size, size))
+    def _moments(self, directions: Array) -> tuple[Array, Array]:
+        """The traces of P and of its square."""
+        trace, squares = np.zeros((2, directions.shape[1]))
+        pairs = pair_sums(self.panel.predictor.basis, self.root, directions.shape[1], next(self._blocks()).factor)
         for block in self._blocks():
             adjusted = block.adjusted(directions)
             own = np.einsum("kms,kms->ks", adjusted, adjusted)
             shared = np.einsum("kms,kms->ks", adjusted, block.products @ adjusted)
             trace += (own - shared).sum(axis=0)
             squares += (own * (own - 2 * shared)).sum(axis=0)
-            pulled = (np.ascontiguousarray(adjusted.transpose(0, 2, 1)) @ block.factor).transpose(1, 0, 2)
-            cross += pulled.transpose(0, 2, 1) @ pulled
-        return np.array([trace, squares + (cross**2).sum(axis=(1, 2))])
+            pairs.add(block.factor, adjusted)
+        return trace, squares + pairs.total()
 
     def df_joint(self, contrasts: Array) -> float:
         """The degrees of freedom of the Wishart law that matches the sandwich of several contrasts."""
@@ -174,31 +194,11 @@ class Leverage:
             else:
                 cross += gram((block.factor.transpose(0, 2, 1) @ own).reshape(len(own), -1))
         if by_pairs:
-            total += _pair_terms(factors, adjusted)
+            total += joint_pair_terms(factors, adjusted)
         else:
             products = cross.reshape(size, count, size, count)
             total += float(np.einsum("asbt,bsat->", products, products) + (products**2).sum())
         return max(count * (count + 1) / max(total, 1e-300), 1.0)
-
-
-def _pair_terms(factors: list[Array], adjusted: list[Array]) -> float:
-    """The sum over all pairs of subjects of ``tr(M)^2 + tr(M M)``, for ``M = Z_i' Q_i Q_j' Z_j``, on the rows' side."""
-    total = 0.0
-    for first, (factor, own) in enumerate(zip(factors, adjusted, strict=True)):
-        for second in range(first + 1):
-            others = [each[second].reshape(-1, each[second].shape[2]) for each in (factors, adjusted)]
-            for some in np.array_split(
-                np.arange(len(factor)), min(factor[..., 0].size * len(others[0]) // 200_000 + 1, len(factor))
-            ):
-                shape = (len(some), factor.shape[1], *factors[second].shape[:2])
-                links, overlaps = (
-                    (rows[some].reshape(-1, rows.shape[2]) @ other.T).reshape(shape).transpose(0, 2, 1, 3)
-                    for rows, other in zip((factor, own), others, strict=True)
-                )
-                pairs = links @ overlaps.transpose(0, 1, 3, 2)
-                found = (np.einsum("ijaa->ij", pairs) ** 2).sum() + np.einsum("ijab,ijba->", pairs, pairs)
-                total += float(found) * (1 if first == second else 2)
-    return total
 
 
 def _square_factors(columns: Array) -> Array:

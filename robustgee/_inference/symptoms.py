@@ -7,8 +7,8 @@ from scipy import special
 
 from robustgee._data.panel import Panel
 from robustgee._data.staying import Attendance
-from robustgee._estimators.dropout import weighted_whitening
 from robustgee._estimators.solution import Solution
+from robustgee._estimators.whitening import weighted_whitening, whitened_parts
 from robustgee._inference.cov_types import KauermannCarroll, Robust
 from robustgee._inference.fit import Fit
 from robustgee._numerics.linalg import by_row, column_basis, gram, invert
@@ -88,24 +88,30 @@ def missed_within_subjects(fit: Fit) -> Array:
     A row is predicted by the mean of its subject's others, or by its neighbours in time if those do better.
     """
     panel, solution = fit.panel, fit.solution
-    judged = panel.expand(panel.sizes > 2)
-    if judged.sum() < _FEWEST_JUDGED:
+    if panel.sizes @ (panel.sizes > 2) < _FEWEST_JUDGED:
         return np.empty(0, dtype=int)
     z = np.clip((panel.endog - solution.mean) / solution.spread, -2 * _INLIERS, 2 * _INLIERS)
-    rises = np.diff(z) * (np.diff(panel.subject) == 0)
-    bends, ends = np.append(0, rises) - np.append(rises, 0), np.append(panel.bounds[:-1], panel.bounds[1:] - 1)
-    bends[ends] *= np.sqrt(3)
-    sizes = panel.expand(panel.sizes)
-    views = bends / np.sqrt(6), (z - panel.expand(panel.means(z))) * np.sqrt(sizes / np.maximum(sizes - 1, 1))
-    sample = np.flatnonzero(judged)[:: panel.n_rows // _SAMPLE * 2 + 1]
-    scales = [median_scale(view[sample]) for view in views]
-    best = int(scales[0] > _NEIGHBOURS_BETTER * scales[1])
-    sizes = np.abs(views[best]) / max(scales[best], 1e-300) * judged * (scales[best] > 1e-6)
+    sample = np.flatnonzero(panel.expand(panel.sizes > 2))[:: panel.n_rows // _SAMPLE * 2 + 1].copy()
+    by_neighbours, by_mean = _bends(panel, z), z - panel.expand(panel.means(z))
+    by_mean *= panel.expand(np.sqrt(panel.sizes / np.maximum(panel.sizes - 1, 1)))
+    scales = median_scale(by_neighbours[sample]), median_scale(by_mean[sample])
+    view, scale = (by_mean, scales[1]) if scales[0] > _NEIGHBOURS_BETTER * scales[1] else (by_neighbours, scales[0])
+    rows = np.flatnonzero(np.abs(view) > (_CLEAR_OUTLIER * scale if scale > 1e-6 else np.inf))
+    subjects = panel.bounds.searchsorted(rows, side="right") - 1
+    missed = (panel.sizes > 2) & (panel.sums(1.0 * (solution.weights <= _MOSTLY_KEPT)) == 0)
+    order = np.argsort(-np.abs(view[rows]), kind="stable")
+    order = order[missed[subjects[order]]]
     # One wild row makes its subject's others look odd too, so only the worst counts.
-    worst = sizes == panel.expand(np.maximum.reduceat(sizes, panel.bounds[:-1]))
-    lowest = panel.expand(np.minimum.reduceat(solution.weights, panel.bounds[:-1]))
-    rows = np.flatnonzero(worst & (sizes > _CLEAR_OUTLIER) & (lowest > _MOSTLY_KEPT))
-    return rows[np.argsort(-sizes[rows])]
+    return rows[order[np.sort(np.unique(subjects[order], return_index=True)[1])]]
+
+
+def _bends(panel: Panel, z: Array) -> Array:
+    """Each value less the mean of its neighbours in time, scaled to the variance of one independent value."""
+    rises = np.diff(z, prepend=0, append=0)
+    rises[panel.bounds] = 0
+    bends = -np.diff(rises) / np.sqrt(6)
+    bends[np.append(panel.bounds[:-1], panel.bounds[1:] - 1)] *= np.sqrt(3)
+    return bends
 
 
 def small_wide_group(fit: Fit) -> tuple[int, float] | None:
@@ -193,11 +199,17 @@ def _first_step(fit: Fit) -> tuple[Array, Array]:
     The scores are crude and may be biased, so the step that they take under the fit's own structure is taken off.
     """
     panel, solution, law = fit.panel, fit.solution, fit.solver.law
-    reach = _INLIERS * np.maximum(solution.spread, law.least_step(panel.trials))
-    root_weights = np.sqrt(panel.case_weights) / solution.spread
+    spread = solution.spread if solution.spread.strides[0] else float(solution.spread[0])  # Spares copies.
+    reach = _INLIERS * np.maximum(spread, law.least_step(panel.trials))
+    root_weights = np.sqrt(panel.case_weights) / spread
     scores = np.clip(panel.endog - solution.mean, -reach, reach) * root_weights
-    design = by_row(law.mean(panel, solution.coef)[1] * root_weights, panel.predictor.jacobian(solution.coef))
-    staying = 1.0 if panel.dropout_weights is None else panel.dropout_weights
-    influences = panel.sums(by_row(staying * scores, design)) @ invert(gram(design, panel.dropout_weights))
-    design, scores = (weighted_whitening(solution.structure, panel, values) for values in (design, scores))
-    return influences.sum(axis=0) - invert(gram(design)) @ (scores @ design), gram(influences - influences.mean(axis=0))
+    factor, jacobian = law.mean(panel, solution.coef)[1] * root_weights, panel.predictor.jacobian(solution.coef)
+    weighted = factor if panel.dropout_weights is None else factor * panel.dropout_weights
+    inverse = invert(gram(jacobian, np.broadcast_to(weighted * factor, panel.n_rows)))
+    sums = panel.weighted_sums(weighted * scores, jacobian)
+    step, squares = np.ones(len(sums)) @ sums @ inverse, inverse @ gram(sums) @ inverse
+    scores = weighted_whitening(solution.structure, panel, scores)
+    total, information = np.zeros(jacobian.shape[1]), np.zeros((jacobian.shape[1],) * 2)
+    for rows, (design,) in whitened_parts(solution.structure, panel, jacobian, factor):
+        total, information = total + scores[rows] @ design, information + gram(design)
+    return step - invert(information) @ total, squares - np.outer(step, step) / len(sums)

@@ -5,6 +5,7 @@ import numpy as np
 from robustgee._numerics.fixed_point import OutOfRange
 from robustgee._typing import Array
 
+_CACHE_CELLS = 50_000
 SINGULAR = (
     "The rows that keep any weight do not determine every coefficient. A sparse category may have been "
     "rejected whole: merge sparse categories, simplify the model, or use a gentler fit such as "
@@ -19,7 +20,21 @@ def by_row(factor: Array | float, values: Array) -> Array:
 
 def gram(design: Array, weights: Array | None = None) -> Array:
     """``design' diag(weights) design``."""
-    return design.T @ (design if weights is None else by_row(weights, design))
+    if weights is None:
+        return design.T @ design
+    if design.size <= _CACHE_CELLS:
+        return design.T @ by_row(weights, design)
+    total, is_positive = np.zeros((design.shape[1],) * 2), weights.min() >= 0
+    for rows in row_slices(design):
+        scaled = by_row(np.sqrt(weights[rows]) if is_positive else weights[rows], design[rows])
+        total += scaled.T @ (scaled if is_positive else design[rows])
+    return total
+
+
+def row_slices(table: Array) -> list[slice]:
+    """Runs of rows that stay in the processor's cache, so that no copy of the whole table is made."""
+    length = max(_CACHE_CELLS // max(table.shape[1], 1), 1000)
+    return [slice(first, first + length) for first in range(0, len(table), length)]
 
 
 def invert(matrix: Array) -> Array:

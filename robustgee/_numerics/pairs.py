@@ -6,6 +6,8 @@ import numpy as np
 
 from robustgee._typing import Array
 
+_MERGE_FROM = 5000
+
 
 class Pairs:
     """All pairs of some weighted values, in linear memory.
@@ -22,7 +24,7 @@ class Pairs:
         self.sorted = np.repeat(ordered[self.tie_starts], self.tie_sizes)
         self.weights = np.ones(len(values)) if weights is None else weights[self.order]
         self._cumulative = np.concatenate([[0], np.cumsum(self.weights)])
-        self._total = self._cumulative[-1]
+        self._total, self._is_even = self._cumulative[-1], weights is None
 
     def in_given_order(self, values: Array) -> Array:
         """Put values that follow the sorted order back in the order of the input."""
@@ -31,7 +33,21 @@ class Pairs:
         return result
 
     def weight_below(self, limits: Array) -> Array:
-        return self._cumulative[self.sorted.searchsorted(limits, side="right")]
+        """For limits that are in order, rising or falling."""
+        return self._weight_of(self.count_below(limits))
+
+    def _weight_of(self, counts: Array) -> Array:
+        """That of the lowest so many values."""
+        return 1.0 * counts if self._is_even else self._cumulative.take(counts)
+
+    def count_below(self, limits: Array) -> Array:
+        """How many values are at most each limit. A merge of the two runs is faster than a search for each."""
+        if len(limits) < _MERGE_FROM:
+            return self.sorted.searchsorted(limits, side="right")
+        if limits[0] > limits[-1]:
+            return self.count_below(limits[::-1])[::-1]
+        order = np.argsort(np.concatenate([self.sorted, limits]), kind="stable")
+        return np.flatnonzero(order >= len(self.sorted)) - np.arange(len(limits))
 
     def neighbours(self, distance: float) -> Array:
         """For each sorted value, the weight of the other values within the distance."""
@@ -50,52 +66,70 @@ class Pairs:
 
     def difference_quantile(self, share: float) -> float:
         """Smallest absolute difference that the given share of pairs do not exceed."""
-        return self._select(-self.sorted, 1, share * self.pair_weight / 2 * (1 - 1e-13))[0]
+        return self._select(-self.sorted, 1, share * self.pair_weight / 2 * (1 - 1e-13))
 
     def hodges_lehmann(self) -> float:
         """Median of the averages of pairs, each value's average with itself included."""
         half = (self._total**2 + self.weights @ self.weights) / 4
-        left, reached = self._select(self.sorted, 0, half * (1 - 1e-13))
-        right = left if reached > half * (1 + 1e-13) else self._select(self.sorted, 0, half * (1 + 1e-13))[0]
-        return (left + right) / 4
+        left = self._select(self.sorted, 0, half * (1 - 1e-13))
+        # Sums that differ by rounding alone are ties. If just half the weight ends with them, the next sum counts too.
+        places = self.count_below(left + self.fuzz / 1e6 - self.sorted)
+        first = np.arange(len(places))
+        reached = self.weights @ (self._weight_of(np.maximum(places, first)) - self._weight_of(first))
+        if reached > half * (1 + 1e-13):
+            return left / 2
+        sums = self.sorted + self.sorted.take(places, mode="clip")
+        return float(left + sums[places < len(places)].min()) / 4
 
-    def _select(self, shifts: Array, skip: int, target: float) -> tuple[float, float]:
+    def _select(self, shifts: Array, skip: int, target: float) -> float:
         """Among ``shifts[i] + sorted[j]`` for ``j >= i + skip``: where the running weight reaches the target.
 
         Each row's candidates are a run of the sorted values. A sample of them suggests narrower runs,
-        until few enough are left to list. Returns the value and the weight up to it.
+        until few enough are left to list.
         """
         n_rows, tiny = len(self.sorted), self.fuzz / 1e4
         first = np.arange(n_rows) + skip
-        starts, stops, below, through = first, np.full(n_rows, n_rows), 0.0, np.inf
+        starts, stops, below = first, np.full(n_rows, n_rows), 0.0
+        skipped = self.weights @ self._weight_of(first)
+        through, bracket = float(self._total**2 - skipped), [np.nan, np.nan]
         most, stalled = max(n_rows // 4, 1500), False
         while True:
             ends = np.cumsum(stops - starts)
-            picks = np.arange(ends[-1]) if ends[-1] <= most else (np.arange(most) * (ends[-1] / most)).astype(np.int64)
-            rows = ends.searchsorted(picks, side="right")
-            columns = stops[rows] - (ends[rows] - picks)
-            values = shifts[rows] + self.sorted[columns]
-            order = np.argsort(values)
-            values, running = values[order], np.cumsum((self.weights[rows] * self.weights[columns])[order])
             if ends[-1] <= most:
+                values, running = self._listed(shifts, stops, ends, np.arange(ends[-1]))
                 found = min(int(running.searchsorted(target - below)), len(values) - 1)
-                return float(values[found]), below + running[values.searchsorted(values[found], side="right") - 1]
-            inside = self.weights @ (self._cumulative[stops] - self._cumulative[starts])
-            share, margin = (target - below) / inside, 0 if stalled else 1.5 / np.sqrt(most)
-            low, high = values[running.searchsorted(np.clip([share - margin, share + margin], 0, 1) * running[-1])]
+                return float(values[found])
+            share = (target - below) / (through - below)
+            if n_rows >= _MERGE_FROM and not stalled and bracket[1] > bracket[0]:
+                # Across a narrow bracket the weight grows evenly, but for a slight bend and for chance.
+                margin = 4 / np.sqrt(ends[-1]) + ends[-1] / n_rows**2 / 4
+                low, high = bracket[0] + (bracket[1] - bracket[0]) * np.clip([share - margin, share + margin], 0, 1)
+            else:
+                count = min(most, 10_000)
+                values, running = self._listed(
+                    shifts, stops, ends, (np.arange(count) * (ends[-1] / count)).astype(np.int64)
+                )
+                margin = 0 if stalled else 1.5 / np.sqrt(count)
+                low, high = values[running.searchsorted(np.clip([share - margin, share + margin], 0, 1) * running[-1])]
             tiny = max(tiny, 4 * np.spacing(max(abs(low), abs(high)))) if stalled else tiny
             crossed = []
             for limit in (low - tiny, high + tiny):
-                cuts = np.clip(self.sorted.searchsorted(limit - shifts, side="right"), starts, stops)
-                weight = float(self.weights @ (self._cumulative[cuts] - self._cumulative[first]))
+                cuts = np.minimum(np.maximum(self.count_below(limit - shifts), starts), stops)
+                weight = float(self.weights @ self._weight_of(cuts) - skipped)
                 crossed.append(weight >= target)
                 if crossed[-1]:
-                    stops, through = cuts, weight
-                else:
-                    starts, below = cuts, weight
-            unmoved = (stops - starts).sum() == ends[-1]
-            if (high - low <= tiny and crossed == [False, True]) or (
-                stalled and unmoved
-            ):  # The target lies among ties.
-                return float(high), through
-            stalled = (stops - starts).sum() > ends[-1] / 2
+                    stops, through, bracket[1] = cuts, weight, limit
+                    break
+                starts, below, bracket[0] = cuts, weight, limit
+            left = (stops - starts).sum()
+            if (high - low <= tiny and crossed == [False, True]) or (stalled and left == ends[-1]):
+                return float(high)  # The target lies among ties.
+            stalled = left > ends[-1] / 2
+
+    def _listed(self, shifts: Array, stops: Array, ends: Array, picks: Array) -> tuple[Array, Array]:
+        """The picked candidates in order, and their running weight."""
+        rows = ends.searchsorted(picks, side="right")
+        columns = stops[rows] - (ends[rows] - picks)
+        values = shifts[rows] + self.sorted[columns]
+        order = np.argsort(values)
+        return values[order], np.cumsum((self.weights[rows] * self.weights[columns])[order])

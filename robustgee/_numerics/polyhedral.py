@@ -16,6 +16,7 @@ from robustgee._typing import Array
 
 _SHRINK = 0.1
 _NARROWEST = 1e-8
+_MANY_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -73,17 +74,27 @@ def minimize(objective: Objective, design: Array, response: Array, scale: float)
 
 def _newton(objective: Objective, design: Array, response: Array, coef: Array, width: float) -> tuple[Root, float]:
     n_rows, n_coef = design.shape
-    ridge = 1e-4 * n_rows * np.eye(n_coef)
     point = objective(response - design @ coef, width)
     for n_iter in range(1, 50 * n_coef + 100):
         gradient = point.scores @ design
-        step = np.linalg.solve(point.curvature(design) + ridge, gradient)
+        step = np.linalg.solve(_steadied(point.curvature(design), n_rows), gradient)
         gain = float(gradient @ step)
         if gain <= max(1e-8 * point.gap, 1e-19 * n_rows):
             return Root(coef + step, True, n_iter), point.gap
         length, point = _line_search(objective, response - design @ coef, design @ step, gain, width)
         coef = coef + length * step
     return Root(coef, False, n_iter), point.gap
+
+
+def _steadied(curvature: Array, n_rows: int) -> Array:
+    """A direction that few rows inform seldom meets a rounded corner, though among many rows corners are close by.
+
+    It gets the curvature that is usual over a longer step. This sets the path to the minimum, and not the minimum.
+    """
+    if n_rows < _MANY_ROWS:
+        return curvature + 1e-4 * n_rows * np.eye(len(curvature))
+    values, vectors = np.linalg.eigh(curvature)
+    return (vectors * np.where(values < 0.1 * n_rows, n_rows, values)) @ vectors.T
 
 
 def _line_search(

@@ -47,9 +47,7 @@ def _fitted_curve(ax: Axes, scene: Scene, rows: Array, values: Array, label: str
     gradients = average @ by_row(
         fit.law.mean(panel, fit.solution.coef)[1] * per_unit, panel.predictor.jacobian(fit.solution.coef)
     )
-    reach = critical_value(analysis.covariance.df_each(gradients, rough=True), 0.05) * analysis.covariance.errors(
-        gradients
-    )
+    reach = critical_value(analysis.covariance.df_each(gradients), 0.05) * analysis.covariance.errors(gradients)
     times, curve = average @ panel.time, average @ (scene.mean * per_unit)
     band = np.array([curve - reach, curve + reach])
     if fit.law.has_edge:

@@ -84,9 +84,9 @@ class Linearized:
         """The share of each variance that imputation adds."""
         return (self._between**2).sum(axis=0) / np.maximum(self.errors**2, 1e-300)
 
-    def df(self, rough: bool = False) -> Array:
+    def df(self) -> Array:
         """A fit's own, or Barnard and Rubin's (1999) from the mean of those."""
-        complete = np.mean([analysis.df_of(gradients, rough) for analysis, gradients in self._each()], axis=0)
+        complete = np.mean([analysis.df_of(gradients) for analysis, gradients in self._each()], axis=0)
         if len(self.fits) == 1:
             return complete
         share = np.nan_to_num(self.missing_share)

@@ -94,7 +94,7 @@ class MarginalMeans(Estimates):
             family = f" within each {' and '.join(self._index.names[: self._n_by])}" if by else ""
             notes.append(f"{_ADJUSTED[adjustment]}{family}.")
         link = None if kind == "difference" else links.Log()
-        return MarginalContrasts(index, found.estimate, errors, found.df(rough=True), title, notes, link, families)
+        return MarginalContrasts(index, found.estimate, errors, found.df(), title, notes, link, families)
 
     def _on(self, kind: str) -> tuple[Linearized, str]:
         """The means on the scale where the contrasts are linear, and what those are called."""
@@ -169,7 +169,7 @@ def marginal_means(
         index,
         found.estimate,
         found.errors,
-        found.df(rough=True),
+        found.df(),
         _title(grid, on_link, slope),
         caveats(found) + conditions + linked,
         link if is_linked else None,

@@ -35,6 +35,11 @@ class WorkingStructure(CovStruct, ABC):
     #: Whether it reads the layout's ``levels``, so that the model may be given ``dep_data``.
     uses_levels: ClassVar[bool] = False
 
+    def __init_subclass__(cls) -> None:
+        """A parent's closed forms do not hold for a subclass that whitens in its own way."""
+        for name in {"whiten_in_order", "inverse_times"} - set(vars(cls)) if "whiten" in vars(cls) else ():
+            setattr(cls, name, getattr(WorkingStructure, name))
+
     def __init__(self, dep_params: float | Array | None = None) -> None:
         self.dep_params: Any = dep_params
 
@@ -67,6 +72,13 @@ class WorkingStructure(CovStruct, ABC):
         for rows, roots in self._roots(layout):
             result[rows] = np.linalg.solve(roots, np.atleast_3d(values[rows])).reshape(*rows.shape, *values.shape[1:])
         return result
+
+    def inverse_times(self, layout: Layout, values: Array) -> Array | None:
+        """``W'W`` times a vector, with any of the layout's dropout weights between the two; or None, the default.
+
+        With a closed form here, large fits are faster. They then also whiten a few subjects at a time.
+        """
+        return None
 
     def log_det(self, layout: Layout) -> float:
         """The sum of the log determinants of the subjects' matrices."""

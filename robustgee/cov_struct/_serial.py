@@ -72,7 +72,7 @@ class Autoregressive(Serial):
         self.grid, self.step = true_or_false("grid", grid), None
 
     def estimate(self, layout: Layout, scores: Array, residuals: Array) -> Self:
-        if not len(gaps_of(self._timed(layout)).later):
+        if not len(gaps_of(self._timed(layout)).lengths):
             correlation = 0.0
         elif self.method == "pooled":
             correlation = _pooled_correlation(self._timed(layout), scores)
@@ -91,15 +91,30 @@ class Autoregressive(Serial):
     def _correlation(self, gaps: Array) -> Array:
         return decayed(self.dep_params, gaps / self.step)
 
+    def _links(self, layout: Layout) -> Array:
+        """Each row's correlation with the one before it."""
+        gaps = gaps_of(self._timed(layout))
+        if gaps.common is not None:
+            return gaps.follows * self._correlation(np.array(gaps.common))
+        links = np.zeros(layout.n_rows)
+        links[gaps.later] = self._correlation(gaps.lengths)
+        return links
+
     def whiten(self, layout: Layout, values: Array) -> Array:
-        correlation = np.zeros(layout.n_rows)
-        correlation[gaps_of(self._timed(layout)).later] = self._correlation(gaps_of(self._timed(layout)).lengths)
-        precision = 1 / np.sqrt(1 - correlation**2)
+        links = self._links(layout)
+        precision = 1 / np.sqrt(1 - links**2)
         result = by_row(precision, values)
-        result[1:] -= by_row((correlation * precision)[1:], values[:-1])
+        result[1:] -= by_row((links * precision)[1:], values[:-1])
         return result
 
     whiten_in_order = whiten
+
+    def inverse_times(self, layout: Layout, values: Array) -> Array:
+        links, pulls = self._links(layout), values.copy()
+        pulls[1:] -= links[1:] * values[:-1]
+        pulls *= (1.0 if layout.dropout_weights is None else layout.dropout_weights) / (1 - links**2)
+        pulls[:-1] -= links[1:] * pulls[1:]
+        return pulls
 
     def working_matrix(self, layout: Layout, rows: Array) -> Array:
         distances = self._distances(layout, rows)
@@ -119,15 +134,15 @@ def _pooled_correlation(layout: Layout, scores: Array) -> float:
 
     Each pair is scaled by its own mean square, which keeps the root between -1 and 1.
     """
-    code, steps = gaps_of(layout).classes
-    later, earlier = scores[gaps_of(layout).later], scores[gaps_of(layout).later - 1]
-    if layout.dropout_weights is not None:
-        later, earlier = np.sqrt(layout.dropout_weights[gaps_of(layout).later]) * [later, earlier]
-    products = np.bincount(code, later * earlier)
-    squares = np.bincount(code, later * later + earlier * earlier) / 2
-    lowest = -LIMIT if gaps_of(layout).whole else 1e-9
-    if len(steps) == 1:
-        return float(min(max(products[0] / max(squares[0], 1e-300), lowest), LIMIT))
+    gaps = gaps_of(layout)
+    lowest = -LIMIT if gaps.whole else 1e-9
+    weights = gaps.follows[1:] * (1.0 if layout.dropout_weights is None else layout.dropout_weights[1:])
+    later, earlier = scores[1:], scores[:-1]
+    products, squares = later * earlier, (later * later + earlier * earlier) / 2
+    if gaps.common is not None or len(gaps.classes[1]) == 1:
+        return float(min(max(weights @ products / max(weights @ squares, 1e-300), lowest), LIMIT))
+    code, steps = gaps.classes
+    products, squares = (np.bincount(code, (weights * each)[gaps.follows[1:]]) for each in (products, squares))
 
     def equation(correlation: float) -> float:
         return float((steps * correlation ** (steps - 1)) @ (products - correlation**steps * squares))

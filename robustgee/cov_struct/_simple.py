@@ -33,6 +33,9 @@ class Independence(WorkingStructure):
 
     whiten_in_order = whiten
 
+    def inverse_times(self, layout: Layout, values: Array) -> Array:
+        return values if layout.dropout_weights is None else layout.dropout_weights * values
+
     def working_matrix(self, layout: Layout, rows: Array) -> Array:
         return 1.0 * (rows[:, :, None] == rows[:, None, :])
 
@@ -85,11 +88,28 @@ class Exchangeable(WorkingStructure):
         return result
 
     def whiten_in_order(self, layout: Layout, values: Array) -> Array:
+        slopes, variances = self._regressions(layout)
+        result = by_row(-slopes, layout.earlier_sums(values))
+        result += values
+        return by_row(1 / np.sqrt(variances), result)
+
+    def _regressions(self, layout: Layout) -> tuple[Array, Array]:
+        """Each row's slope on the sum of the earlier ones, and the variance that is left."""
         earlier = np.arange(layout.sizes.max())
         slopes = self.dep_params / (1 + (earlier - 1) * self.dep_params)
-        result = by_row(-slopes[layout.places], layout.earlier_sums(values))
-        result += values
-        return by_row(((1 - earlier * self.dep_params * slopes) ** -0.5)[layout.places], result)
+        return slopes.take(layout.places), (1 - earlier * self.dep_params * slopes).take(layout.places)
+
+    def inverse_times(self, layout: Layout, values: Array) -> Array:
+        if layout.dropout_weights is None:
+            within = 1 - self.dep_params
+            return (
+                values
+                - layout.expand(layout.sums(values) * (self.dep_params / (within + layout.sizes * self.dep_params)))
+            ) / within
+        slopes, variances = self._regressions(layout)
+        pulls = (values - slopes * layout.earlier_sums(values)) * layout.dropout_weights / variances
+        passed = slopes * pulls
+        return pulls - (layout.expand(layout.sums(passed)) - layout.earlier_sums(passed) - passed)
 
     def working_matrix(self, layout: Layout, rows: Array) -> Array:
         return np.where(rows[:, :, None] == rows[:, None, :], 1.0, self.dep_params)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import HERE, assert_same, fit, model, published, reference, study
+from support import assert_same, fit, model, published, reference, study
 
 import robustgee as rg
 import robustgee.formula.api as smf
@@ -48,7 +48,9 @@ def test_least_squares_equals_wgeesel():
 def test_the_equation_and_its_sandwich_equal_a_subject_by_subject_version(structure):
     frame = leaving(80).assign(half=lambda d: d.t // 2, last=lambda d: d.y)  # A copy is never replaced.
     frame = frame[(frame.t != 1) | (frame.subject % 7 > 0)]
-    results = weighted(frame, dropout="last * group", cov_struct=structure, dep_data="half" if structure == "nested" else None)
+    results = weighted(
+        frame, dropout="last * group", cov_struct=structure, dep_data="half" if structure == "nested" else None
+    )
     logit, weights = by_hand(frame, "y * group")
     assert_allclose(results.dropout_weights, weights)
     assert_allclose([results.dropout_model.params, results.dropout_model.bse], [logit.params, logit.bse], rtol=1e-6)

@@ -1,5 +1,7 @@
 """M-estimation where the family's distribution sets the spread and corrects the scores."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from robustgee._estimators.m.correction import Corrected
@@ -97,8 +99,8 @@ class DistributionalProblem(Problem):
         changes = np.array([(other - terms).sum(axis=0) for other in others])
         if not changes[0, 0] < -1e-9 * panel.n_rows:  # The estimate is on its boundary and does not vary.
             return equation
-        pulls = np.array([weighting.scores(panel, at.scores() - rows.scores) for at in nudged])
-        transfer = np.linalg.solve(changes, pulls @ weighting.design(panel, rows))
+        pulls = [weighting.total(panel, replace(rows, scores=at.scores() - rows.scores)) for at in nudged]
+        transfer = np.linalg.solve(changes, pulls)
         slope = by_row(rows.factor * rows.spread / shift, terms - terms_moved).T @ rows.gradient
         return equation.with_nuisance(panel.sums(terms), transfer, slope)
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robustgee._data.panel import Panel
-from robustgee._estimators.dropout import weighted_whitening
 from robustgee._estimators.solution import Equation
 from robustgee._estimators.spread import smooth_by
+from robustgee._estimators.whitening import weighted_whitening, whitened, whitened_parts
 from robustgee._families.laws import Law
-from robustgee._numerics.linalg import by_row, gram, inverse_root, invert
+from robustgee._numerics.linalg import gram, inverse_root, invert
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
 from robustgee.norms import Norm
@@ -59,9 +59,35 @@ class Weighting:
     size: Array | float = 1.0
     gain: Array | float = 1.0
 
-    def design(self, panel: Panel, rows: Rows, slopes: Array | float | None = None) -> Array:
-        factor = rows.factor * (self.gain if slopes is None else slopes) * self.root_weights / self.size
-        return weighted_whitening(self.structure, panel, by_row(factor, rows.gradient))
+    def _factor(self, rows: Rows, slopes: Array | float) -> Array | float:
+        return rows.factor * self.root_weights / self.size * slopes
+
+    def design(self, panel: Panel, rows: Rows) -> Array:
+        return whitened(self.structure, panel, rows.gradient, self._factor(rows, self.gain))
+
+    def design_and_bread(self, panel: Panel, rows: Rows, slopes: Array | float) -> tuple[Array, Array]:
+        design, bread = np.empty(rows.gradient.shape), np.zeros((rows.gradient.shape[1],) * 2)
+        factors = self._factor(rows, self.gain), self._factor(rows, slopes)
+        for part, (own, sloped) in whitened_parts(self.structure, panel, rows.gradient, *factors):
+            design[part] = own
+            bread += own.T @ sloped
+        return design, bread
+
+    def total_and_information(self, panel: Panel, rows: Rows) -> tuple[Array, Array]:
+        """The equation's value, and the matrix of reweighted least squares."""
+        scores, weights = self.scores(panel, rows.scores), rows.norm.weights(rows.z) / self.gain + 1e-8
+        total, information = np.zeros(rows.gradient.shape[1]), np.zeros((rows.gradient.shape[1],) * 2)
+        for part, (design,) in whitened_parts(self.structure, panel, rows.gradient, self._factor(rows, self.gain)):
+            total += scores[part] @ design
+            information += gram(design, weights[part])
+        return total, information
+
+    def total(self, panel: Panel, rows: Rows) -> Array:
+        """The equation's value alone, which a closed form gives without whitening the design."""
+        pulls = self.structure.inverse_times(panel, rows.scores * (self.root_weights / self.size))
+        if pulls is None:
+            return self.scores(panel, rows.scores) @ self.design(panel, rows)
+        return (pulls * self._factor(rows, self.gain)) @ rows.gradient
 
     def scores(self, panel: Panel, scores: Array) -> Array:
         return weighted_whitening(self.structure, panel, scores * (self.root_weights / self.size))
@@ -88,20 +114,16 @@ def linearize(
 
     ``slopes`` and ``variances`` are those of the rows' scores. With no variances, all scores have one distribution.
     """
-    design = weighting.design(panel, rows)
-    subject_scores = panel.sums(by_row(weighting.scores(panel, rows.scores), design))
-    information = gram(design)
-    bread = design.T @ weighting.design(panel, rows, slopes) if rows.norm.downweights else information
+    design, bread = weighting.design_and_bread(panel, rows, slopes if rows.norm.downweights else weighting.gain)
+    subject_scores = panel.weighted_sums(weighting.scores(panel, rows.scores), design)
 
     # Rows that a redescending norm rejects carry no information, so they count for neither leverage
     # nor the model-based covariance.
-    effective, counted = design, np.ones(panel.n_rows, dtype=bool)
-    if rows.norm.redescending:
-        trust = rows.norm.weights(rows.z)
-        effective, counted = by_row(np.sqrt(np.maximum(trust, 1e-10)), design), trust > 1e-6
-        information = gram(design, counted + 1e-10)
-    staying = 1.0 if panel.dropout_weights is None else panel.dropout_weights
-    pooled = max(float(np.average(slopes / weighting.gain, weights=counted * staying)), _LEAST_MEAN_SLOPE) * information
+    trust = rows.norm.weights(rows.z) if rows.norm.redescending else None
+    counted = np.ones(panel.n_rows, dtype=bool) if trust is None else trust > 1e-6
+    information = gram(design, None if trust is None else counted + 1e-10)
+    staying = counted if panel.dropout_weights is None else counted * panel.dropout_weights
+    pooled = max(float(np.average(slopes / weighting.gain, weights=staying)), _LEAST_MEAN_SLOPE) * information
     root = inverse_root(pooled)
     is_flat = len(bread) > 0 and np.linalg.eigvals(root.T @ bread @ root).real.min() < _FLAT
     if is_flat:
@@ -109,11 +131,12 @@ def linearize(
 
     unit = leverage * np.mean(panel.case_weights)
     if variances is not None:
-        inverse = invert(bread)
-        naive = inverse @ gram(design, variances * unit * counted) @ inverse.T
-        return Equation(effective, subject_scores, bread, naive), bool(is_flat)
-    weights, inverse = counted * panel.case_weights, invert(pooled)
-    common = unit * (weights @ (rows.scores / weighting.size) ** 2) / weights.sum() / (1 - len(bread) / panel.n_rows)
-    meat = gram(design, common * counted) if np.ndim(common) else common * information
-    total = subject_scores.sum(axis=0)
-    return Equation(effective, subject_scores, bread, inverse @ meat @ inverse.T, pooled=(total, pooled)), bool(is_flat)
+        inverse, meat, modelled = invert(bread), gram(design, variances * unit * counted), None
+    else:
+        common = unit * np.average((rows.scores / weighting.size) ** 2, weights=counted * panel.case_weights)
+        common /= 1 - len(bread) / panel.n_rows
+        meat = gram(design, common * counted) if np.ndim(common) else common * information
+        inverse, modelled = invert(pooled), (subject_scores.sum(axis=0), pooled)
+    if trust is not None:
+        design *= np.sqrt(np.maximum(trust, 1e-10))[:, None]
+    return Equation(design, subject_scores, bread, inverse @ meat @ inverse.T, pooled=modelled), bool(is_flat)

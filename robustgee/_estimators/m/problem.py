@@ -14,7 +14,7 @@ from robustgee._estimators.spread import Limits
 from robustgee._families.laws import Law
 from robustgee._numerics.distances import continuous_columns, leverage_weights
 from robustgee._numerics.fixed_point import TOLERANCE, Root, fixed_point
-from robustgee._numerics.linalg import by_row, gram, invert
+from robustgee._numerics.linalg import by_row, invert
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
 from robustgee.norms import Norm
@@ -22,6 +22,9 @@ from robustgee.norms import Norm
 # The variance of a visit's robust spread over that of its sample standard deviation, as far as it reaches the
 # coefficients. It is a round figure between 1 and the median scale's 2.7; the level benchmark's options check it.
 VISIT_SPREAD_NOISE = 1.5
+# Speed only. From so many cells of the design, the matrix of the steps is kept until the fit has moved this many
+# standard deviations. It sets the path to the root, and not the root.
+_LARGE, _UNCHANGED = 50_000, 0.3
 
 
 @dataclass(frozen=True)
@@ -104,13 +107,21 @@ class Problem(ABC):
         """Reweighted least squares, which unlike Newton's method survives a narrow window."""
         panel, total_weight = self.panel, float(np.mean(self.row_weights)) * self.panel.n_rows
 
+        largest = 1.0 if self.law.has_edge else np.inf  # Under separation the standard deviations grow without limit.
+        inverse, last = np.empty(0), np.full(len(state), np.inf)
+        reach = _UNCHANGED if panel.n_rows * self.n_coef > _LARGE else 0.0
+
         def update(state: Array) -> tuple[Array, Array]:
+            nonlocal inverse, last
             rows = self.rows(state)
             current = self.learn(rows, weighting) if learn else weighting
-            design = current.design(panel, rows)
-            inverse = invert(gram(design, rows.norm.weights(rows.z) / current.gain + 1e-8))
-            step = inverse @ (current.scores(panel, rows.scores) @ design)
-            step, unit = self._whole_step(rows, state, step, np.sqrt(inverse.diagonal() * total_weight))
+            moved = (state - last)[: self.n_coef]
+            if len(inverse) and np.sum(moved**2 / np.minimum(inverse.diagonal() * total_weight, largest)) < reach**2:
+                total = current.total(panel, rows)
+            else:
+                total, information = current.total_and_information(panel, rows)
+                inverse, last = invert(information), state
+            step, unit = self._whole_step(rows, state, inverse @ total, np.sqrt(inverse.diagonal() * total_weight))
             return step, unit * self.limits.stretch(rows.spread)
 
         return fixed_point(update, state, self.options.maxiter, tolerance)

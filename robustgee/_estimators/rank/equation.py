@@ -27,7 +27,7 @@ _PAIR_REACH, _SIGN_REACH = 2.0, 2.5
 
 @dataclass(frozen=True, eq=False)
 class Ranked:
-    """``equation`` is in the frame's slopes and level. ``level_tau`` is the level's own tau.
+    """``equation``, but for its design, is in the frame's slopes and level. ``level_tau`` is the level's own tau.
 
     The slopes of the scores are one over the taus. ``spreads`` are the standard deviations of the two kinds of score.
     """
@@ -78,11 +78,12 @@ def linearize(
 
     # A wide window says how the density of close pairs varies with the design; tau says how high it is.
     reach, rising = max(window.width, _BANDWIDTH * level_tau * n_rows**-0.2), steepness(pairs, rank_scores)
-    neighbours, scores = pairs.neighbours(reach), midrank_scores(rank_scores, pairs)
+    scores = midrank_scores(rank_scores, pairs)
     if hbr:
         pulls, partners, close = hbr.pair_sums(residuals, frame.centred, reach + pairs.fuzz, pairs.fuzz)
+        neighbours = pairs.neighbours(reach)
     else:
-        pulls, (partners, close) = weights * scores, _pair_sums(pairs, frame.centred, rising, reach)
+        pulls, (partners, close, neighbours) = weights * scores, _pair_sums(pairs, frame.centred, rising, reach)
 
     if median:
         level_tau = tau_sign(pairs, n_slopes, level_tau)
@@ -164,11 +165,11 @@ def _equation(panel: Panel, frame: Frame, parts: _Parts, pairs_are_alike: bool) 
 
     # A row moves the equation by its own score and by shifting the ranks of the others. The scores are
     # not centred within subjects: that would zero the variance of a treatment effect.
-    own = np.column_stack([panel.sums(by_row(parts.pulls, frame.centred)), panel.sums(weights * parts.signs)])
+    own = np.column_stack([panel.weighted_sums(parts.pulls, frame.centred), panel.sums(weights * parts.signs)])
     shifts = panel.sums(parts.partners) - np.outer(panel.sums(weights), parts.partners.mean(axis=0))
     believed = trust(np.linalg.eigvalsh(gram(own)), panel.n_subjects).min()
     subject_scores = own + believed * np.column_stack([shifts, np.zeros(len(shifts))])
-    design, inverse = by_row(np.sqrt(weights), np.column_stack([frame.centred, np.ones(n_rows)])), invert(pooled)
+    design, inverse = frame.design if frame.is_even else by_row(np.sqrt(weights), frame.design), invert(pooled)
     equation = Equation(
         design, subject_scores, bread, inverse @ meat @ inverse.T, pooled=(subject_scores.sum(axis=0), pooled)
     )
@@ -179,21 +180,25 @@ def _shortfall(matrix: Array, least: float) -> float:
     return max(least - float(np.linalg.eigvalsh((matrix + matrix.T) / 2).min(initial=np.inf)), 0.0)
 
 
-def _pair_sums(pairs: Pairs, design: Array, rising: Array, reach: float) -> tuple[Array, Array]:
-    """Each row's effect on the terms of the rows above it, and the sum of ``z_i (z_i - z_j)'`` over close pairs."""
-    ordered = design.take(pairs.order, axis=0)
-    weighted = by_row(pairs.weights, ordered)
-    running = np.vstack([np.zeros(design.shape[1]), np.cumsum(weighted, axis=0)])
-    low, high = (
-        pairs.sorted.searchsorted(pairs.sorted + sign * (reach + pairs.fuzz), side="right") for sign in (-1, 1)
-    )
-    pulled = (
-        by_row(pairs.neighbours(reach) + pairs.weights, ordered)
-        - running.take(high, axis=0)
-        + running.take(low, axis=0)
-    )
-    steep = by_row(rising, weighted)
-    below = np.vstack([np.zeros(design.shape[1]), np.cumsum(steep, axis=0)])
-    middle = (below.take(pairs.tie_starts, axis=0) + below.take(pairs.tie_starts + pairs.tie_sizes, axis=0)) / 2
-    above = below[-1] - np.repeat(middle, pairs.tie_sizes, axis=0)
-    return pairs.in_given_order(by_row(pairs.weights / (len(design) + 1), above)), steep.T @ pulled
+def _pair_sums(pairs: Pairs, design: Array, rising: Array, reach: float) -> tuple[Array, Array, Array]:
+    """Each row's effect on the terms of the rows above it, the sum of ``z_i (z_i - z_j)'`` over close pairs, and the
+    weight of each sorted row's neighbours. One column at a time stays in the processor's cache.
+    """
+    low, high = (pairs.count_below(pairs.sorted + sign * (reach + pairs.fuzz)) for sign in (-1, 1))
+    ordered, running = np.ascontiguousarray(design.take(pairs.order, axis=0).T), np.zeros(len(design) + 1)
+
+    def summed(values: Array) -> Array:
+        np.cumsum(values, out=running[1:])
+        return running
+
+    within, steep = summed(pairs.weights).take(high) - running.take(low), rising * pairs.weights
+    firsts = np.repeat(pairs.tie_starts, pairs.tie_sizes)
+    lasts, shares = firsts + np.repeat(pairs.tie_sizes, pairs.tie_sizes), pairs.weights / (2 * len(design) + 2)
+    partners, close = np.empty(ordered.shape), np.empty((len(ordered),) * 2)
+    for place, column in enumerate(ordered):
+        pulled = within * column - summed(pairs.weights * column).take(high) + running.take(low)
+        close[:, place] = ordered @ (steep * pulled)
+        partners[place, pairs.order] = shares * (
+            2 * summed(steep * column)[-1] - running.take(firsts) - running.take(lasts)
+        )
+    return partners.T, close, within - pairs.weights

@@ -18,16 +18,18 @@ class Frame:
 
     def __init__(self, design: Array, weights: Array) -> None:
         n_rows, n_coef = design.shape
-        self.design, self.weights = design, weights
-        basis = inverse_root(gram(design, weights) / n_rows)
-        columns = design @ basis
-        constant = weights @ columns / n_rows
-        rest = 1 - columns @ constant
+        self.design, self.weights, self.is_even = design, weights, not np.ptp(weights)
+        self._information = gram(design, None if self.is_even else weights)
+        basis = inverse_root(self._information / n_rows)
+        constant = weights @ design @ basis / n_rows
+        rest = 1 - design @ (basis @ constant)
         size = np.sqrt(weights @ rest**2 / n_rows)
         if size > 1e-6:
-            columns, constant = np.column_stack([columns, rest / size]), np.append(constant, size)
+            constant = np.append(constant, size)
         others = np.linalg.svd(constant[None])[2][1:].T
-        self.centred = columns @ others
+        self.centred = design @ (basis @ others[:n_coef])
+        for column, share in zip(self.centred.T, others[n_coef:].ravel(), strict=False):
+            column += share / size * rest
         self.back = basis @ np.column_stack([others, constant])[:n_coef]
 
     def curvature(self, bread: Array, tau: float) -> Array:
@@ -38,15 +40,13 @@ class Frame:
 
     def project(self, equation: Equation) -> Equation:
         """From an equation in the slopes and level to one in the coefficients."""
-        design = by_row(np.sqrt(self.weights), self.design)
-        information = gram(design)
+        information = self._information
 
         def carried(scores: Array, bread: Array) -> Array:
             return scores @ (information @ self.back @ invert(bread)).T
 
         return replace(
             equation,
-            design=design,
             subject_scores=carried(equation.subject_scores, equation.bread),
             bread=information,
             naive=self.back @ equation.naive @ self.back.T,

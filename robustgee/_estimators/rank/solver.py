@@ -19,11 +19,11 @@ from robustgee._estimators.rank.frame import Frame
 from robustgee._estimators.solution import Drop, Equation, Solution, Solver, State
 from robustgee._estimators.specification import FitOptions
 from robustgee._estimators.spread import TIED
+from robustgee._estimators.whitening import whitened
 from robustgee._families.laws import Law
 from robustgee._numerics import polyhedral
 from robustgee._numerics.distances import continuous_columns, leverage_weights
 from robustgee._numerics.fixed_point import OutOfRange
-from robustgee._numerics.linalg import by_row
 from robustgee._numerics.pairs import Pairs
 from robustgee._numerics.scales import median
 from robustgee._typing import Array
@@ -208,7 +208,7 @@ class _Problem:
         panel, structure = self.panel, self.pilot.structure
         mean, slope = self.solver.law.mean(panel, coef)
         precision = self.scale / self.pilot.spread[self.kept]
-        design = structure.whiten(panel, by_row(slope * precision, panel.predictor.jacobian(coef)))
+        design = whitened(structure, panel, panel.predictor.jacobian(coef), slope * precision)
         return Frame(design, self.weights), structure.whiten(
             panel, (self.pilot.state.endog[self.kept] - mean) * precision
         )
