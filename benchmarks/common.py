@@ -2,20 +2,19 @@
 
 import argparse
 import os
-import platform
+import sys
 import warnings
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from records import ROOT, TABLES, machine, record
 from tqdm import tqdm
 
 import robustgee as rg
 
-ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("ROBUSTGEE_DATA", ROOT.parent / "shared" / "data"))
 FORMULA = "y ~ t * group + x"
 
@@ -24,7 +23,8 @@ FORMULA = "y ~ t * group + x"
 class Bench:
     quick: bool
     jobs: int
-    write: bool
+    #: The first line of each table that is written, or None if none is.
+    record: str | None
 
     def runs(self, full):
         return max(full // 50, 10) if self.quick else full
@@ -46,8 +46,8 @@ class Bench:
         rows = [[str(column) for column in frame.columns], ["---"] * frame.shape[1], *cells.to_numpy()]
         text = "\n".join("| " + " | ".join(row) + " |" for row in rows) + "\n"
         print(f"\n{name}\n\n{text}", flush=True)
-        if self.write:
-            (ROOT / "docs" / "tables" / f"{name}.md").write_text(text)
+        if self.record:
+            (TABLES / f"{name}.md").write_text(f"{self.record}\n\n{text}")
 
 
 def _batch(function, stream, seeds, cell):
@@ -90,11 +90,6 @@ def rate(outcomes):
     return " / ".join(f"{100 * share:.1f}" for share in outcomes.mean()) + (f" ({failed} failed)" if failed else "")
 
 
-def machine():
-    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "statsmodels"))
-    return f"{os.cpu_count()} cores ({platform.machine()}), Python {platform.python_version()}, {packages}"
-
-
 def main(description, parts):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
@@ -111,4 +106,5 @@ def main(description, parts):
     print(machine())
     for part in parts:
         if not options.parts or part.__name__ in options.parts:
-            part(Bench(options.quick, options.jobs, options.write))
+            origin = record(Path(sys.argv[0]).stem, part.__name__) if options.write else None
+            part(Bench(options.quick, options.jobs, origin))

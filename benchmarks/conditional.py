@@ -1,4 +1,4 @@
-"""Benchmark 5: outliers within a subject. Squared error and level of the conditional fit and the mixed model."""
+"""Outliers within a subject. Squared error and level of the conditional fit and the mixed model."""
 
 import numpy as np
 from common import attempt, design, main, rate

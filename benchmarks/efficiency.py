@@ -1,4 +1,4 @@
-"""Benchmark 2: squared error on clean data and with outliers, against classical GEE and GLS."""
+"""Squared error on clean data and with outliers, against classical GEE and GLS."""
 
 import numpy as np
 from common import FORMULA, attempt, design, gls, main
@@ -9,6 +9,7 @@ import robustgee.formula.api as smf
 TRUTH = np.array([1.0, 0.1, 0.5, 0.0, 0.3])
 FITS = {
     "Classical GEE": (rg.RobustGEE, {"norm": "least_squares"}),
+    "Conditional": (rg.RobustGEE, {"residuals": "conditional"}),
     "Huber": (rg.RobustGEE, {}),
     "Huber, Mallows": (rg.RobustGEE, {"leverage": "mallows"}),
     "Tukey": (rg.RobustGEE, {"norm": "tukey"}),

@@ -1,4 +1,4 @@
-"""Benchmark 1: how often default tests reject a true null, which is also how often 95% intervals miss."""
+"""How often default tests reject a true null, which is also how often 95% intervals miss."""
 
 import warnings
 

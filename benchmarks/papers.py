@@ -1,4 +1,4 @@
-"""Benchmark 4: the five papers' tables beside ours."""
+"""The five papers' tables beside ours."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""Benchmark 3: time from formula to p-values, and peak memory. Run it on an idle machine."""
+"""Time from formula to p-values, and peak memory. Run it on an idle machine."""
 
 import multiprocessing
 import shutil
