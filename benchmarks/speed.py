@@ -8,6 +8,7 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,8 @@ from tqdm import tqdm
 import robustgee as rg
 import robustgee.formula.api as smf
 
-FORMULA = "y ~ t * group + x + z"
+FORMULA, WIDE = "y ~ t * group + x + z", "y ~ t * group + x + C(site)"
+GEE = "statsmodels GEE, exchangeable"
 FITS = {
     "Huber, exchangeable": (smf.robust_gee, {"cov_struct": "exchangeable"}),
     "Huber, AR(1)": (smf.robust_gee, {"cov_struct": "ar1"}),
@@ -73,13 +75,13 @@ def best(function, budget=1.5):
     return min(times)
 
 
-def ours(name, data, **options):
+def ours(name, data, formula=FORMULA, **options):
     function, chosen = FITS[name]
-    return function(FORMULA, groups="subject", data=data, time="t", **chosen, **options).fit().pvalues
+    return function(formula, groups="subject", data=data, time="t", **chosen, **options).fit().pvalues
 
 
-def classical(data, **options):
-    return smf.gee(FORMULA, "subject", data, cov_struct=sm.cov_struct.Exchangeable(), **options).fit().pvalues
+def classical(data, formula=FORMULA, **options):
+    return smf.gee(formula, "subject", data, cov_struct=sm.cov_struct.Exchangeable(), **options).fit().pvalues
 
 
 def in_r(package, call, data):
@@ -92,11 +94,20 @@ def in_r(package, call, data):
     return float(run.stdout) if run.returncode == 0 else np.nan
 
 
-def _peak_gigabytes(name, n_rows):
-    """The high-water mark of a new process, with its imports and data. Linux only."""
-    ours(name, study(n_rows))
-    status = Path("/proc/self/status")
-    return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9 if status.exists() else np.nan
+def _in_this_process(name, n_rows):
+    data, status = study(n_rows), Path("/proc/self/status")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        start = time.perf_counter()
+        ours(name, data)
+    peak = int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9 if status.exists() else np.nan
+    return time.perf_counter() - start, peak
+
+
+def in_new_process(name, n_rows):
+    """The seconds of one fit, and the peak gigabytes of a whole process with its imports and data. Linux only."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_in_this_process, name, n_rows).result()
 
 
 def sizes(bench):
@@ -105,33 +116,63 @@ def sizes(bench):
     for count in tqdm(counts, "sizes", leave=False, disable=None):
         data = study(count)
         seconds[count] = {name: best(lambda name=name, data=data: ours(name, data)) for name in FITS}
-        seconds[count]["statsmodels GEE, exchangeable"] = best(lambda data=data: classical(data))
+        seconds[count][GEE] = best(lambda data=data: classical(data))
         seconds[count] |= {name: in_r(*peer, data) for name, peer in PEERS.items()}
         seconds[count]["statsmodels OLS"] = best(lambda data=data: smf.ols(FORMULA, data).fit().pvalues)
     table = pd.DataFrame(seconds)
     compared = counts[-1] if bench.quick else 100_000
-    speedup = table.loc["statsmodels GEE, exchangeable", compared] / table[compared]
+    ratios = {
+        f"At {compared:,}: statsmodels GEE's time over this": table.loc[GEE, compared] / table[compared],
+        "This over OLS's": table[compared] / table.loc["statsmodels OLS", compared],
+    }
     table = (1000 * table).map(lambda value: f"{value:,.0f}", na_action="ignore").rename(columns="{:,} rows".format)
-    table[f"Times statsmodels GEE's speed at {compared:,}"] = speedup
-    for name in FITS:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            table.loc[name, f"Peak GB at {counts[-1]:,}"] = (
-                f"{pool.submit(_peak_gigabytes, name, counts[-1]).result():.2f}"
-            )
-    bench.table("speed", table.reset_index(names="Fit"))
+    peaks = pd.Series({name: f"{in_new_process(name, counts[-1])[1]:.2f}" for name in FITS})
+    bench.table("speed", table.assign(**ratios, **{f"Peak GB at {counts[-1]:,}": peaks}).reset_index(names="Fit"))
+
+
+def largest(bench):
+    count, rows = 100_000 if bench.quick else 10_000_000, []
+    for name in tqdm(list(FITS)[:5], "largest", leave=False, disable=None):
+        seconds, peak = in_new_process(name, count)
+        rows.append({"Fit": name, f"Seconds for {count:,} rows": seconds, "Peak GB": f"{peak:.2f}"})
+    bench.table("speed_largest", rows)
+
+
+def _time_unless_refused(function):
+    try:
+        return best(function)
+    except ValueError:
+        return np.nan
+
+
+def wide(bench):
+    columns, frame = {}, study(4000 if bench.quick else 20_000)
+    for sites in tqdm((10, 50) if bench.quick else (50, 200), "wide", leave=False, disable=None):
+        data = frame.assign(site=frame.subject % sites)
+        seconds = pd.Series({name: _time_unless_refused(partial(ours, name, data, WIDE)) for name in FITS})
+        seconds[GEE] = best(partial(classical, data, WIDE))
+        columns[f"{sites} sites"] = seconds.map(lambda value: "refused" if np.isnan(value) else f"{1000 * value:,.0f}")
+        columns[f"statsmodels' time over this, {sites}"] = seconds[GEE] / seconds
+    bench.table("speed_wide", pd.DataFrame(columns).reset_index(names="Fit"))
 
 
 def layouts(bench):
     counts, rows = (1000, 10_000) if bench.quick else (10_000, 100_000, 1_000_000), []
-    for layout in ("irregular times", "20 huge clusters"):
+    for layout in ("balanced", "irregular times", "20 huge clusters"):
         frames = {count: study(count, layout) for count in counts}
         for name in tqdm(list(FITS)[:6], layout, leave=False, disable=None):
             found = {
                 f"{count:,} rows": best(lambda name=name, data=data: ours(name, data), 1)
                 for count, data in frames.items()
             }
-            rows.append({"Layout": layout, "Fit": name} | {key: f"{1000 * value:,.0f}" for key, value in found.items()})
+            row = {"Layout": layout, "Fit": name} | {key: f"{1000 * value:,.0f}" for key, value in found.items()}
+            rows.append(row | {"Largest tenfold step": max(large / small for small, large in pairwise(found.values()))})
     bench.table("speed_layouts", rows)
+
+
+def _means_and_contrasts(results, over):
+    means = results.marginal_means("group", by="t", over=over)
+    return means.summary_frame(), means.contrasts().summary_frame()
 
 
 def tasks(bench):
@@ -157,6 +198,15 @@ def tasks(bench):
     fit = smf.robust_gee(FORMULA, "subject", data, cov_struct="exchangeable").fit
     results = fit()
     add(f"One-step influence, {count // 5:,} subjects", best(results.get_influence), "one fit", best(fit))
+    visits = smf.robust_gee("y ~ C(t) * group + x + z", "subject", data, cov_struct="exchangeable").fit
+    for over in ("equal", "observed"):
+        own = best(partial(_means_and_contrasts, visits(), over))
+        add(f'Means and contrasts of ten cells, over="{over}"', own, "one fit", best(visits))
+    leaving = rg.datasets.simulate(count * 6 // 25, 5, dropout=0.3, informative=0.8, outliers=0.02)
+    leaving["z"] = np.random.default_rng(1).normal(size=len(leaving))
+    for name in ("Huber, exchangeable", "Trimmed, exchangeable"):
+        own, plain = (best(partial(ours, name, leaving, dropout=terms)) for terms in ("y * group + C(t)", None))
+        add(f"{name.partition(',')[0]} with dropout, {len(leaving):,} rows", own, "the fit without", plain)
     if (DATA / "labor.csv").exists():
         arguments = ("pain ~ placebo * t", "subject", pd.read_csv(DATA / "labor.csv"))
         own = best(lambda: smf.robust_gee(*arguments).fit("bootstrap", progress=False))
@@ -166,9 +216,9 @@ def tasks(bench):
             "100 statsmodels GEE fits",
             best(lambda: [smf.gee(*arguments).fit() for _ in range(100)]),
         )
-    bench.table("speed_tasks", rows)
+    bench.table("speed_tasks", rows, digits=2)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(__doc__, [sizes, layouts, tasks])
+    main(__doc__, [sizes, wide, layouts, largest, tasks])

@@ -260,8 +260,8 @@ def _extreme_weights(fit: StudyFit) -> Cautions:
     share = weights[row] / weights[panel.visit == panel.visit[row]].sum()
     if weights[row] > _LARGE_WEIGHT and share > _LARGE_SHARE and weights[row] != staying.cap:
         yield Caution(
-            f"The dropout weights are extreme: {fit.study.describe_row(row)} counts {weights[row]:.0f} times, which is "
-            f"{share:.0%} of that visit. The estimates rest on a few subjects, and p-values may be too small.",
+            f"The dropout weights are extreme: subject {fit.study.describe_row(row)} counts {weights[row]:.0f} times, "
+            f"which is {share:.0%} of that visit. The estimates rest on a few subjects, and p-values may be too small.",
             "Use fewer terms in dropout, or set dropout_cap, which trades that for some bias.",
         )
     elif (count := int((staying.next_chances < _NO_CHANCE).sum())) > _NO_CHANCE * panel.n_subjects:

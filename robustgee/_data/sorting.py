@@ -85,5 +85,6 @@ def check_distinct_times(dataset: Dataset, panel: Panel, why: str) -> None:
             f"Subject {label(dataset.subject_labels, panel.subject[row])} has two rows at "
             f"{dataset.visit_labels.name} = "
             f"{dataset.visit_labels[panel.visit[row]]}, but {why} needs one row per visit. Remove or average the "
-            "repeats, or use robust_gee with cov_struct='exchangeable'."
+            "repeats, or use robust_gee with cov_struct='exchangeable'. If these are two subjects with one label, as "
+            "when each centre numbers its own, give groups=['centre', 'id']."
         )

@@ -101,13 +101,13 @@ class Staying:
 
     def _terms(self) -> Array:
         surprises = self._by_entry(self.attendance.stays - self.model.chances)
-        return surprises[:, None] * self.attendance.by_entry(self.design)
+        return surprises[:, None] * (self.attendance.by_entry(self.design)[:, self.model.columns] @ self.model.root)
 
     @cached_property
     def scores(self) -> Array:
-        """(K, q): each subject's score in the logistic likelihood."""
-        return self.attendance.layout.sums(self._terms())[:, self.model.columns]
+        """(K, q): each subject's score in the logistic likelihood, for orthonormal columns."""
+        return self.attendance.layout.sums(self._terms())
 
     def earlier_scores(self) -> Array:
         """(N, q): the part of that from the visits before each row's, which is how fast the log of its weight falls."""
-        return self.attendance.by_row(self.attendance.layout.earlier_sums(self._terms()[:, self.model.columns]))
+        return self.attendance.by_row(self.attendance.layout.earlier_sums(self._terms()))

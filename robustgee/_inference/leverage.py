@@ -21,7 +21,7 @@ _SATURATED = 1 - 1e-7
 # Speed only: blocks stop shrinking at this width, since the products of wide ones need many rows to be fast.
 _WIDE = 40
 # Under this leverage a power series is faster than eigenvalues, and it is summed to this relative error.
-_SMALL, _SERIES_ERROR = 0.01, 1e-9
+_SMALL, _SERIES_ERROR = 0.04, 1e-9
 # Degrees of freedom may be too large by this share, as a bound has it. That takes thousands of them, and the true
 # error is a tenth of the bound. No printed p-value or limit can show it.
 _NEGLIGIBLE = 5e-3

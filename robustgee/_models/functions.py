@@ -1,5 +1,7 @@
 """The formula functions. Their signatures and docstrings are the interface that editors show."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, Literal, overload
 

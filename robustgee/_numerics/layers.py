@@ -18,8 +18,14 @@ class Groups:
     count: int
 
     @cached_property
+    def sizes(self) -> Array:
+        return np.bincount(self.code)
+
+    @cached_property
     def _membership(self) -> sparse.csr_array:
-        return sparse.csr_array((np.ones(len(self.code)), (self.code, np.arange(len(self.code)))))
+        kind = np.int32 if len(self.code) < 2**31 else np.int64
+        rows, bounds = np.argsort(self.code, kind="stable"), np.append(0, np.cumsum(self.sizes))
+        return sparse.csr_array((np.ones(len(rows)), rows.astype(kind), bounds.astype(kind)))
 
     @cached_property
     def _starts(self) -> Array | None:
@@ -60,12 +66,21 @@ class Layer:
 
     @property
     def variances(self) -> Array:
-        return ((self.columns @ self.covariance) * self.columns).sum(axis=1)
+        if self.design is None:
+            return np.full(len(self.groups.code), self.covariance.item())
+        return np.einsum("nq,nq->n", self.design @ self.covariance, self.design)
 
     def times(self, values: Array) -> Array:
         return self.groups.spread(
             self.design, multiply(self.covariance[None], self.groups.products(self.design, values))
         )
+
+    def whiten_intercepts(self, values: Array, variance: float) -> Array:
+        """Under a design of ones and independent errors of this variance, the symmetric root has a closed form."""
+        ratio = max(self.covariance.item(), 0) / variance
+        roots = np.sqrt(1 + ratio * self.groups.sizes)
+        shared = (self.groups.sums(values) * (ratio / (roots * (1 + roots)))[:, None]).take(self.groups.code, axis=0)
+        return np.multiply(np.subtract(values, shared, out=shared), variance**-0.5, out=shared)
 
     def matrices(self, rows: Array) -> Array:
         """(k, n, n), for each of the k sets of rows."""

@@ -3,23 +3,28 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
+from robustgee._numerics.linalg import row_slices
 from robustgee._typing import Array
 
 # A fitted chance this near to 0 or 1 is running there.
 _CERTAIN = 1e-8
 # Newton's steps square the error, so the step after a gain in log likelihood this small leaves none.
 _LEAST_GAIN, _MOST_STEPS = 1e-9, 60
-# A column with under this share of its sum of squares outside the earlier ones depends on them.
-_DEPENDENT = 1e-10
+# A column with under this share of its length outside the earlier ones depends on them.
+_DEPENDENT = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
 class Logistic:
-    """``chances`` are every row's. The rest is for the ``columns`` that the uncertain rows determine."""
+    """``chances`` are every row's. The rest is for the ``columns`` that the uncertain rows determine.
+
+    ``root`` makes those columns orthonormal.
+    """
 
     columns: Array
+    root: Array
     coef: Array
     covariance: Array
     chances: Array
@@ -34,19 +39,26 @@ def logistic(design: Array, events: Array, certain: Array) -> Logistic:
         coef, information, chances[used] = _newton(basis, events[used])
         separated = ~certain & (np.abs(chances - events) < _CERTAIN)
         if not separated.any() or np.linalg.eigvalsh(information)[0] > _CERTAIN:
-            return Logistic(columns, root @ coef, root @ np.linalg.inv(information) @ root.T, chances)
+            return Logistic(columns, root, root @ coef, root @ np.linalg.inv(information) @ root.T, chances)
         certain = certain | separated
 
 
 def _independent_columns(design: Array) -> tuple[Array, Array]:
-    """The columns that do not depend on earlier ones, and the matrix that makes them orthonormal."""
-    products, kept, factor = design.T @ design, list[int](), np.zeros((design.shape[1],) * 2)
-    for column in range(len(products)):
-        rest = products[column] - factor[:, column] @ factor
-        if rest[column] > _DEPENDENT * products[column, column]:
-            factor[column] = rest / np.sqrt(rest[column])
-            kept.append(column)
-    root = linalg.inv(np.triu(factor[np.ix_(kept, kept)])) if kept else np.zeros((0, 0))
+    """The columns that do not depend on earlier ones, and the matrix that makes them orthonormal.
+
+    Cross-products would lose a column whose mean is far larger than its spread.
+    """
+    if not len(design):
+        return np.zeros(0, dtype=int), np.zeros((0, 0))
+    triangle = np.vstack([np.linalg.qr(design[rows], mode="r") for rows in row_slices(design)])
+    kept, axes = list[int](), np.zeros((len(triangle), 0))
+    for place, column in enumerate(triangle.T):
+        rest = column - axes @ (column @ axes)
+        rest -= axes @ (rest @ axes)
+        if (size := np.linalg.norm(rest)) > _DEPENDENT * np.linalg.norm(column):
+            axes = np.column_stack([axes, rest / size])
+            kept.append(place)
+    root = np.linalg.inv(np.triu(axes.T @ triangle[:, kept]))
     return np.array(kept, dtype=int), root
 
 

@@ -1,4 +1,7 @@
-"""One BLAS thread for narrow designs, whose products are too thin to repay waking more."""
+"""One BLAS thread during all but the widest fits, whose products alone repay waking more.
+
+On a busy machine, threads that wait for each other make a fit's many small products tens of times slower.
+"""
 
 import threading
 from collections.abc import Iterator
@@ -7,7 +10,7 @@ from functools import cached_property
 
 from threadpoolctl import ThreadpoolController
 
-_NARROW = 30
+_NARROW = 250
 
 
 class _SharedLimit:

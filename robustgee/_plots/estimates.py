@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 # Series differ in their marker too, for print in grey.
 _MARKERS = "os^Dv"
 _MOST_TICKS = 14
+# Series stand apart by this share of the least step across.
+_DODGE = 0.06
 
 
 def _reaches(frame: pd.DataFrame) -> Array:
@@ -26,14 +28,14 @@ def _reaches(frame: pd.DataFrame) -> Array:
 
 def means(ax: Axes, frame: pd.DataFrame, label: str, time: str | None) -> None:
     """Across goes the time, or else the column with the most values, and ``by`` among equals."""
-    cells = frame.index.to_frame(index=False, name=list(range(frame.index.nlevels)))
+    cells = pd.DataFrame({place: frame.index.get_level_values(place) for place in range(frame.index.nlevels)})
     names = list(frame.index.names)
     across = names.index(time) if time is not None and time in names else int(cells.nunique().argmax())
     codes, levels = pd.factorize(cells.pop(across))
     is_number = levels.dtype.kind in "fiu" and (len(levels) > 2 or names[across] == time)
     places = levels.to_numpy(float) if is_number else np.arange(len(levels))
     series, keys = pd.factorize(pd.MultiIndex.from_frame(cells)) if cells.shape[1] else (0 * codes, [None])
-    width = 0.06 * (np.diff(np.sort(places)).min() if len(places) > 1 else 1)
+    width = _DODGE * (np.diff(np.sort(places)).min() if len(places) > 1 else 1)
     for number, (key, colour, marker) in enumerate(zip(keys, cycle(COLOURS), cycle(_MARKERS))):
         rows = np.flatnonzero(series == number)
         rows = rows[np.argsort(places[codes[rows]], kind="stable")]
@@ -48,9 +50,11 @@ def means(ax: Axes, frame: pd.DataFrame, label: str, time: str | None) -> None:
             elinewidth=1,
             label=None if key is None else literal(level_label(key)).lstrip("_"),
         )
-    if not is_number or len(places) <= _MOST_TICKS:
+    if is_number and (places % 1 == 0).all():
+        ax.locator_params("x", integer=True)
+    if not is_number or np.ptp(places) <= _MOST_TICKS * width / _DODGE:
         ax.set_xticks(
-            places, [literal(level_label(level)) for level in levels], rotation=90 * (len(places) > _MOST_TICKS)
+            places, [literal(level_label(level)) for level in levels], rotation=90 * (len(places) > _MOST_TICKS + 1)
         )
     if not is_number:
         ax.set_xlim(-0.5, len(places) - 0.5)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -106,12 +107,16 @@ def _subjects(ax: Axes, scene: Scene, values: Array) -> None:
 def retention(ax: Axes, scene: Scene) -> None:
     """A subject is in the study up to its last row, and belongs to the group of that row."""
     panel, last_rows = scene.panel, scene.panel.bounds[1:] - 1
-    marker = "o" if len(panel.visit_times) <= _MOST_VISITS else ""
-    for (label, rows), colour in zip(scene.groups.items(), COLOURS, strict=False):
+    # Open markers of different shapes still show where two groups' lines coincide.
+    markers = "os^DvP" if len(panel.visit_times) <= _MOST_VISITS else [""] * len(COLOURS)
+    for (label, rows), colour, marker, dashes in zip(
+        scene.groups.items(), COLOURS, markers, cycle(("-", "--", ":")), strict=False
+    ):
         last = panel.visit[last_rows[rows[last_rows]]]
         still = np.cumsum(np.bincount(last, minlength=len(panel.visit_times))[::-1])[::-1]
         entry = f"{label} ({len(last)} subjects)" if label else None
-        ax.plot(panel.visit_times, 100 * still / max(len(last), 1), color=colour, marker=marker, label=entry)
+        shares = 100 * still / max(len(last), 1)
+        ax.plot(panel.visit_times, shares, color=colour, marker=marker, fillstyle="none", linestyle=dashes, label=entry)
     ax.set(title="Who stays", ylabel="Subjects still in the study, %", ylim=(0, 103))
     scene.label_time(ax)
     add_legend(ax)

@@ -7,9 +7,11 @@ import pandas as pd
 from scipy import linalg
 
 from robustgee._analysis.analysis import Analysis
+from robustgee._messages import warn
 from robustgee._reporting.grid import Grid, Levels, crossed
 from robustgee._reporting.linearized import Fits, Linearized, analyses_of
 from robustgee._typing import Array
+from robustgee.exceptions import FitError
 
 # Singular values under this, among contrasts of unit length, are rounding.
 _NEGLIGIBLE = 1e-8
@@ -19,9 +21,14 @@ def type_three(fits: Fits) -> pd.DataFrame:
     # Imputed covariates have slightly different means, and the first data set's serve for all.
     hypotheses, rows = _hypotheses(analyses_of(fits)[0]), {}
     for term, matrix in hypotheses.items():
-        rows[term] = (np.nan, 0, np.nan, np.nan)
-        if len(matrix):
+        rows[term] = (np.nan, len(matrix), np.nan, np.nan)
+        if not len(matrix):
+            continue
+        try:
             test = Linearized.coefficients(fits).combined(matrix).joint_test("", "")
+        except FitError:
+            warn(f"Too few subjects inform the {len(matrix)} contrasts of {term!r} for a joint test. Its row is NaN.")
+        else:
             rows[term] = (test.fvalue, len(matrix), test.df_denom, test.pvalue)
     columns = ["statistic", "df_num", "df_denom", "pvalue"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)

@@ -80,6 +80,9 @@ def caveats(quantities: Linearized) -> list[str]:
     which = f" ({len(warned)} of the fits warn)" * (len(quantities.fits) > 1)
     notes = [f"Warning{which}: {text}" for text in (warned[0] if warned else ())]
     if np.isnan(quantities.values).any():
-        notes.append("What is not estimable involves a cell that the data lack, or a point where a term is undefined.")
+        notes.append(
+            "What is not estimable involves a cell that the data lack, or a point where a term is undefined. "
+            "at= or over='observed' may avoid it."
+        )
     count = len(quantities.fits)
     return notes + [f"Pooled over {count} imputations by Rubin's rules."] * (count > 1)

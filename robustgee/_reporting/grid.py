@@ -17,8 +17,6 @@ from robustgee._typing import Array
 _MOST_LEVELS = 30
 # Grids are evaluated so many rows at a time, and refused beyond the second figure.
 _BATCH, _LARGEST = 200_000, 2_000_000
-# A slope is a central difference over this share of the column's range.
-_STEP = 1e-5
 
 Change = Callable[[pd.DataFrame], pd.DataFrame]
 Levels = dict[str, pd.Index]
@@ -128,13 +126,16 @@ class Grid:
             self.dataset.offset if by_row else float(np.average(self.dataset.offset, weights=self.dataset.frequencies))
         )
 
-    def nudges(self, name: str) -> tuple[Change, Change, float]:
-        """Changes that move a column down and up, and how far apart they are. They keep within a spline's range."""
+    def nudges(self, name: str, share: float) -> tuple[Change, Change, float]:
+        """Changes that move a column down and up by a share of its range, and how far apart they are.
+
+        They keep within that range, as a spline needs.
+        """
         column = self.data[name]
         if self.is_coded(name) or column.dtype.kind in "mM":
             raise ValueError(f"{name!r} is a factor or a date, and has no slope. Compare its marginal_means.")
         low, high = float(column.min()), float(column.max())
-        step = _STEP * (high - low)
+        step = max(share * (high - low), 1e3 * float(np.spacing(max(-low, high))))
 
         def change(sign: int) -> Change:
             def moved(frame: pd.DataFrame) -> pd.DataFrame:
@@ -212,6 +213,8 @@ class _Average:
             links.Identity() if on_link else analysis.estimates.family.link,
         )
         weights = np.ones(len(codes)) if dataset.frequencies is None else dataset.frequencies
+        if grid.panel.dropout_weights is not None:
+            weights = weights * self.study.by_row(grid.panel.dropout_weights)
         self.weights, self.rest = weights / weights.sum(), grid.offset(True)
         if self.study.linear_design is not None:
             self.rest = self.rest + self.exog @ np.where(np.isin(np.arange(len(self.params)), moving), 0, self.params)

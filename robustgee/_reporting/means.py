@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
@@ -18,7 +20,7 @@ from robustgee._reporting.contrasts import MarginalContrasts, Method, weights_of
 from robustgee._reporting.estimates import Estimates, caveats
 from robustgee._reporting.grid import Change, Grid, Levels, crossed
 from robustgee._reporting.linearized import Fits, Linearized, analyses_of
-from robustgee._reporting.ratios import ratio_of_means
+from robustgee._reporting.ratios import logged, ratio_of_means, response_name
 from robustgee._typing import Array
 
 if TYPE_CHECKING:
@@ -29,6 +31,11 @@ Names: TypeAlias = str | Sequence[str] | None
 Over: TypeAlias = Literal["equal", "observed"]
 Scale: TypeAlias = Literal["response", "link"]
 
+# A slope is a central difference over one of these shares of the column's range. The log of a column that spans several
+# decades needs the short ones. Two successive quotients should differ by under the first share below, and must by
+# under the second.
+_STEPS = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13)
+_SETTLED, _UNSETTLED = 1e-5, 1e-2
 _ADJUSTED = {
     "tukey": "P-values and intervals are adjusted by Tukey's method",
     "holm": "P-values are adjusted by Holm's method, and intervals by Bonferroni's",
@@ -63,7 +70,8 @@ class MarginalMeans(Estimates):
             "pairwise", "control" for each level against one, or "consecutive". A dict names contrasts and gives their
             weights, as a list or by level: ``{"doses - placebo": [-1, 0.5, 0.5]}``.
         scale : "difference", "ratio" or "odds_ratio"
-            Differences are on the scale of these means. Ratios are always those of the response's means.
+            Differences are on the scale of these means. Ratios are always those of the response's means, which are
+            geometric for a response written as ``np.log(y)``.
         adjust : None, "tukey", "holm" or "mvt"
             How p-values and intervals allow for the other contrasts in the same cell of ``by``. Tukey's method is for
             pairwise contrasts. The multivariate t suits any, and under "control" is Dunnett's test.
@@ -103,11 +111,14 @@ class MarginalMeans(Estimates):
         if self._means is None:
             raise ValueError("Slopes are compared by their differences. Leave scale out.")
         values, analysis = self._means.values, analyses_of(self._means.fits)[0]
+        if kind == "ratio" and (found := logged(analysis)):
+            natural = replace(self._means, values=found[1] * values, gradients=found[1] * self._means.gradients)
+            return natural, f"Geometric mean ratio of {found[0]}"
         if (values <= 0).any() or (kind == "odds_ratio" and (values >= 1).any()):
             needed = "be positive" if kind == "ratio" else "lie between 0 and 1"
             raise ValueError(f"For scale={kind!r} the means must {needed}, and some do not. Use scale='difference'.")
         link, name = (links.Log(), ratio_of_means(analysis)) if kind == "ratio" else (links.Logit(), "odds ratio")
-        return self._means.mapped(link, link.deriv), f"{name.capitalize()} of {analysis.study.dataset.endog_name}"
+        return self._means.mapped(link, link.deriv), f"{name.capitalize()} of {response_name(analysis)}"
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the means."""
@@ -144,8 +155,8 @@ def marginal_means(
         own = grids[analysis]
         return own.equal(cells, change) if is_equal else own.observed(cells, on_link, change, slope)
 
-    def slopes(analysis: Analysis) -> tuple[Array, Array]:
-        *changes, distance = grids[analysis].nudges(str(slope))
+    def quotients(analysis: Analysis, share: float) -> tuple[Array, Array]:
+        *changes, distance = grids[analysis].nudges(str(slope), share)
         ends = [averaged(analysis, change) for change in changes]
         if is_equal and not on_link:
             ends = [
@@ -153,9 +164,12 @@ def marginal_means(
             ]
         return (ends[1][0] - ends[0][0]) / distance, (ends[1][1] - ends[0][1]) / distance
 
-    found = Linearized.of(fits, averaged if slope is None else slopes)
+    found = Linearized.of(fits, averaged if slope is None else partial(_slopes, quotients))
     means = None if slope else found.mapped(link.inverse, link.inverse_deriv) if is_equal or on_link else found
-    is_linked = is_equal and not (on_link or slope or grid.analysis.study.law.is_linear)
+    is_linked = not (on_link or slope or isinstance(link, links.Identity) or grid.analysis.study.law.is_linear)
+    centres, errors = found.estimate, found.errors
+    if is_linked and not is_equal:  # So that the intervals stay within the range of the means.
+        centres, errors = link(centres), errors * np.abs(link.deriv(centres))
     index = (
         pd.MultiIndex.from_frame(crossed(cells))
         if len(names) > 1
@@ -167,8 +181,8 @@ def marginal_means(
     ] * is_linked
     table = Estimates(
         index,
-        found.estimate,
-        found.errors,
+        centres,
+        errors,
         found.df(),
         _title(grid, on_link, slope),
         caveats(found) + conditions + linked,
@@ -178,16 +192,39 @@ def marginal_means(
     return MarginalMeans(table, found if on_link or means is None else means, means, n_by, conditions)
 
 
+def _slopes(quotients: Callable[[Analysis, float], tuple[Array, Array]], analysis: Analysis) -> tuple[Array, Array]:
+    """Each cell's difference quotient over the step that a shorter one confirms best, or NaN if none is confirmed."""
+    last = quotients(analysis, _STEPS[0])
+    values, gradients, least = np.full(len(last[0]), np.nan), last[1].copy(), np.full(len(last[0]), _UNSETTLED)
+    for share in _STEPS[1:]:
+        found = quotients(analysis, share)
+        errors, moves = (analysis.errors(np.nan_to_num(each)) for each in (last[1], found[1] - last[1]))
+        gaps = (np.abs(found[0] - last[0]) + moves) / np.maximum(np.abs(last[0]) + errors, 1e-300)
+        better = (gaps < least) & (least > _SETTLED)
+        values[better], gradients[better], least[better], last = last[0][better], last[1][better], gaps[better], found
+        if (least <= _SETTLED).all():
+            break
+    return values, gradients
+
+
 def _listed(names: Names) -> list[str]:
     return [] if names is None else [names] if isinstance(names, str) else list(names)
 
 
 def _title(grid: Grid, on_link: bool, slope: str | None) -> str:
-    analysis, response = grid.analysis, grid.dataset.endog_name
+    analysis, response = grid.analysis, response_name(grid.analysis)
     kind = "rate" if grid.gives_rates else "risk" if ratio_of_means(analysis) == "risk ratio" else "mean"
     if on_link and not analysis.study.law.is_linear:
         kind = f"{type(analysis.estimates.family.link).__name__.lower()} {kind}"
     return f"{kind.capitalize()} of {response}" if slope is None else f"Slope in {slope} of the {kind} of {response}"
+
+
+def _over_rows(grid: Grid) -> str:
+    if grid.panel.dropout_weights is not None:
+        return "Averaged over the rows of the data, with their dropout weights."
+    return "Averaged over the rows of the data" + (
+        ", so a subject with more rows counts for more." if np.ptp(grid.panel.sizes) else "."
+    )
 
 
 def _conditions(grid: Grid, cells: Levels, is_equal: bool) -> list[str]:
@@ -203,7 +240,7 @@ def _conditions(grid: Grid, cells: Levels, is_equal: bool) -> list[str]:
         if len(values) == 1
     ]
     spread = [name for name, values in others.items() if len(values) > 1]
-    notes = ["Averaged over the rows of the data."] * (not is_equal)
+    notes = [] if is_equal else [_over_rows(grid)]
     notes += [f"Averaged equally over the levels of {', '.join(spread)}."] * bool(spread) + [
         f"At {', '.join(held)}."
     ] * bool(held)

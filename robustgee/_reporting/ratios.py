@@ -1,5 +1,6 @@
 """Exponentiated coefficients, and what they are called."""
 
+import math
 import re
 
 import pandas as pd
@@ -16,6 +17,20 @@ def ratio_of_means(analysis: Analysis) -> str:
     return "rate ratio" if law.discrete or dataset.exposure is not None else "mean ratio"
 
 
+def logged(analysis: Analysis) -> tuple[str, float] | None:
+    """If a linear mean is that of a logarithm: of what, and the natural log of its base."""
+    study = analysis.study
+    found = re.fullmatch(r"(?:np\.|numpy\.)?log(2|10|)\(((?:[^()]|\([^()]*\))*)\)", study.dataset.endog_name)
+    return (found[2], math.log(float(found[1])) if found[1] else 1.0) if found and study.law.is_linear else None
+
+
+def response_name(analysis: Analysis) -> str:
+    """With the level that is modelled, if the response is a factor."""
+    dataset = analysis.study.dataset
+    level = dataset.modelled_level
+    return dataset.endog_name if level in (None, "True") else f"{dataset.endog_name} = {level}"
+
+
 def exponentiated(analysis: Analysis, frame: pd.DataFrame) -> pd.DataFrame:
     link, study = analysis.estimates.family.link, analysis.study
     if type(link).__name__.lower() == "logit":
@@ -24,7 +39,7 @@ def exponentiated(analysis: Analysis, frame: pd.DataFrame) -> pd.DataFrame:
         name = ratio_of_means(analysis)
     elif isinstance(link, links.CLogLog):
         name = "hazard ratio"
-    elif study.law.is_linear and re.fullmatch(r"(np\.|numpy\.)?log\([^()]*\)", study.dataset.endog_name):
+    elif (found := logged(analysis)) and found[1] == 1:
         name = "geometric mean ratio"
     else:
         name = ""

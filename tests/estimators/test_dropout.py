@@ -216,3 +216,14 @@ def test_the_robust_mmrm_needs_no_weights_and_does_not_warn():
     results = fit("conditional", leaving(1500, outliers=0.05), FORMULA, cov_struct="cholesky")
     assert (abs(results.params - TRUTH) < 3 * results.bse).all()
     assert "The fit allows for that" in " ".join(results.summary().as_text().split())
+
+
+@pytest.mark.parametrize("terms", ["y * group", "0 + C(t) + y"])
+def test_the_origin_of_the_response_does_not_matter(terms):
+    frame = study(n_subjects=200, dropout=0.25, informative=0.7)
+    plain, shifted = (
+        smf.robust_gee("y ~ t * group", "subject", each, time="t", dropout=terms).fit()
+        for each in (frame, frame.assign(y=frame.y + 1e6))
+    )
+    assert_allclose(shifted.dropout_weights, plain.dropout_weights, rtol=1e-6)
+    assert_allclose(shifted.summary_frame()[1:], plain.summary_frame()[1:], rtol=1e-4)

@@ -292,3 +292,67 @@ def test_plots_show_the_tables():
     assert_allclose(np.array(ax.containers[0].lines[2][0].get_segments())[:, :, 0], ratios.conf_int())
     assert (ax.get_xscale(), ax.get_yticklabels()[0].get_text()) == ("log", "t = 0: group 1 / group 0")
     plt.close("all")
+
+
+@pytest.mark.parametrize(("logarithm", "base"), [("np.log", np.e), ("np.log10", 10)])
+def test_ratios_of_a_logged_response_are_geometric(logarithm, base):
+    frame = study().assign(y=lambda d: np.exp(d.y))
+    results = smf.robust_gee(f"{logarithm}(y) ~ C(group)", "subject", frame, norm="least_squares").fit()
+    ratios, geometric = (
+        results.marginal_means("group").contrasts(scale="ratio"),
+        frame.groupby("group").y.agg(stats.gmean),
+    )
+    assert_allclose(ratios.params, geometric[1] / geometric[0])
+    assert_allclose(ratios.conf_int().iloc[0], base ** results.conf_int().iloc[1])
+    assert "Geometric mean ratio of y" in str(ratios)
+
+
+def test_averaged_risks_stay_in_range_and_name_their_level():
+    frame = study(family="binomial", params=(3.3, 0, 0, 0, 0), outliers=0, n_subjects=40)
+    frame["y"] = np.where(frame.y == 1, "poor", "good")
+    results = smf.robust_gee("y ~ x", "subject", frame, family="binomial", norm="least_squares").fit()
+    risks = results.marginal_means("x", at={"x": [-2, 2]}, over="observed")
+    assert (risks.params + 2 * risks.bse).max() > 1 > risks.conf_int()[1].max()
+    assert_allclose(risks.conf_int(), results.get_prediction({"x": [-2, 2]}).conf_int(), rtol=1e-6)
+    assert "Risk of y = poor" in str(risks)
+
+
+@pytest.mark.filterwarnings("ignore::robustgee.RobustGEEWarning")
+def test_averages_under_dropout_stand_for_everyone():
+    frame = study(n_subjects=300, dropout=0.3, informative=1.0).sample(frac=1, random_state=0)
+    results = smf.robust_gee("y ~ t * group + x", "subject", frame, time="t", dropout="y * group").fit()
+    expected = [np.average(results.predict(frame.assign(group=g)), weights=results.dropout_weights) for g in (0, 1)]
+    assert_allclose(results.marginal_means("group", over="observed").params, expected)
+
+
+@pytest.mark.parametrize("factors", ["group", "t", None])
+def test_means_of_one_factor_or_none_are_plotted(factors):
+    means = fit("robust_gee", study()).marginal_means(factors)
+    assert_allclose(means.plot().axes[0].lines[0].get_ydata().astype(float), means.params)
+    plt.close("all")
+
+
+def test_slopes_of_a_column_that_spans_decades():
+    frame = study().assign(z=lambda d: 10 ** np.random.default_rng(0).uniform(1.5, 7, len(d)))
+    results = smf.robust_gee("y ~ np.log(z)", "subject", frame).fit()
+    for options, factor in [({"at": {"z": 50}}, 1 / 50), ({"over": "observed"}, (1 / frame.z).mean())]:
+        found = results.marginal_trends("z", **options)
+        assert_allclose(
+            [found.params.iloc[0], found.bse.iloc[0]], results.summary_frame().iloc[1, :2] * factor, rtol=1e-4
+        )
+
+
+def test_an_infinite_slope_is_not_estimable():
+    results = smf.robust_gee("y ~ np.sqrt(t)", "subject", study()).fit()
+    slopes = results.marginal_trends("t", by="t", at={"t": [0, 1]}).params
+    assert np.isnan(slopes[0])
+    assert slopes[1] == pytest.approx(results.params.iloc[1] / 2)
+
+
+def test_a_term_that_cannot_be_tested_leaves_the_others():
+    frame = study(n_subjects=100, dropout=0).assign(site=lambda d: d.subject % 50)
+    results = smf.robust_gee("y ~ t + C(site)", "subject", frame, norm="least_squares").fit()
+    with pytest.warns(rg.RobustGEEWarning, match="49 contrasts of 'C.site.'"):
+        table = results.anova()
+    assert np.isnan(table.pvalue["C(site)"])
+    assert table.pvalue["t"] == pytest.approx(results.pvalues["t"])

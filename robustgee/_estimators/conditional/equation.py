@@ -24,8 +24,10 @@ def linearize(iteration: Iteration, norm: Norm) -> Equation:
     case = np.ones(panel.n_rows) if iteration.case_weights is None else iteration.case_weights
     left = precision.judge(design)
     pulled = by_row(precision.diagonal, left.residuals)
-    weighted = by_row(case, design)
-    information = (weighted.T @ pulled + pulled.T @ weighted) / 2
+    is_weighted = iteration.case_weights is not None
+    weighted = by_row(case, design) if is_weighted else design
+    information = weighted.T @ pulled
+    information = (information + information.T) / 2
 
     falls = np.clip(norm.weights(z.rows), 0, 1) - norm.psi_deriv(z.rows)
     falling = np.flatnonzero(falls > 1e-12)
@@ -45,9 +47,11 @@ def linearize(iteration: Iteration, norm: Norm) -> Equation:
     slope, spread = (
         normal_mean(f) / normal_mean(norm.weights) for f in (lambda x: x * norm.psi(x), lambda x: norm.psi(x) ** 2)
     )
-    subject_scores = panel.sums(by_row(precision.diagonal * judged.residuals[:, 0], weighted))
+    subject_scores = panel.weighted_sums(precision.diagonal * judged.residuals[:, 0], weighted)
     inverse = invert(information)
-    naive = inverse @ (by_row(case, weighted).T @ pulled) @ inverse * spread / slope**2
+    meat = by_row(case, weighted).T @ pulled if is_weighted else information
+    naive = inverse @ meat @ inverse * spread / slope**2
     # The design as the weights leave it: a rejected row has no leverage.
-    effective = by_row(np.sqrt(case), precision.variance.whiten(precision.variance.times(pulled)))
+    effective = precision.variance.whiten(precision.variance.times(pulled))
+    effective = by_row(np.sqrt(case), effective) if is_weighted else effective
     return Equation(effective, subject_scores, bread, naive, pooled=(subject_scores.sum(axis=0), slope * information))

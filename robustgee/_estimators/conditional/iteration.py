@@ -78,12 +78,13 @@ class Iteration:
 
     def weigh(self, rows: Array, subjects: Array) -> None:
         """Turn the rows' weights into added variances, on the conditional variances last seen."""
-        added = self.precision.variances * (1 / np.maximum(rows, NO_WEIGHT) - 1)
+        added, low = np.zeros(len(rows)), np.flatnonzero(rows != 1)
+        added[low] = self.precision.variances[low] * (1 / np.maximum(rows[low], NO_WEIGHT) - 1)
         self.precision = Precision(self.parameters.variance(self.theta), added, subjects)
 
     def _tame(self, norm: Norm) -> Array:
         """The residuals, with zero for any absurd one."""
-        is_tame = not norm.downweights or np.abs(self.residuals).max() <= _ABSURD
+        is_tame = not norm.downweights or max(self.residuals.max(), -self.residuals.min()) <= _ABSURD
         return self.residuals if is_tame else np.where(np.abs(self.residuals) > _ABSURD, 0, self.residuals)
 
     def judge(self, norm: Norm) -> tuple[Array, Judged, Standardized]:
@@ -146,7 +147,8 @@ class Iteration:
         precision, design = self.precision, self.design
         pulled = precision.times(design)
         weighted = design if self.case_weights is None else by_row(self.case_weights, design)
-        root = inverse_root((weighted.T @ pulled + pulled.T @ weighted) / 2)
+        information = weighted.T @ pulled
+        root = inverse_root((information + information.T) / 2)
         if not covariance:
             return Curvature(root, np.empty(0), np.empty(0))
         derivatives, restriction = Derivatives(self.parameters, self.theta, precision), np.zeros(len(self.theta))
@@ -155,9 +157,9 @@ class Iteration:
         return Curvature(root, derivatives.information(precision.diagonal[:, None] * judged.residuals), restriction)
 
     def _step_coefficients(self, judged: Judged, curvature: Curvature) -> float:
-        scores = (
-            self.precision.diagonal * judged.residuals[:, 0] * (1 if self.case_weights is None else self.case_weights)
-        )
+        scores = self.precision.diagonal * judged.residuals[:, 0]
+        if self.case_weights is not None:
+            scores *= self.case_weights
         standard = scores @ self.design @ curvature.root
         for share in 0.5 ** np.arange(30):
             with suppress(OutOfRange):
@@ -169,9 +171,9 @@ class Iteration:
         """The residuals, enlarged by what the weights take from normal ones."""
         precision, top = self.precision, self.precision.variance.layers[-1]
         effects = precision.subject_weights[:, None, None] * precision.own_effects(judged.totals)
-        levels = precision.variance.scaled(top.groups.spread(top.design, effects), 1)
-        weighted = precision.variances * precision.diagonal * judged.residuals[:, 0]
-        return (residuals + shortfall(1) * weighted)[:, None] + shortfall(effects.shape[1]) * levels
+        levels = precision.variance.scaled(top.groups.spread(top.design, shortfall(effects.shape[1]) * effects), 1)
+        levels[:, 0] += residuals + shortfall(1) * precision.variances * precision.diagonal * judged.residuals[:, 0]
+        return levels
 
     def _scores(self, norm: Norm, residuals: Array, judged: Judged) -> Array:
         return self.precision.times(self._consistent(residuals, judged) if norm.downweights else residuals[:, None])

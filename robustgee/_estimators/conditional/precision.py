@@ -41,6 +41,8 @@ class Variance:
         return self.scaled(self.errors.times(values) + sum(layer.times(values) for layer in self.layers), 1)
 
     def whiten(self, values: Array) -> Array:
+        if len(self.layers) == 1 and self.layers[0].design is None and isinstance(self.errors, Independent):
+            return self.layers[0].whiten_intercepts(self.scaled(values, -1), self.errors.variance)
         whitened = [
             replace(layer, design=self.errors.whiten(layer.columns)) for layer in self.layers if layer.covariance.any()
         ]
@@ -61,15 +63,15 @@ class _Stage:
             self.posterior = self.posterior + (1 - weights)[:, None, None] * (self.unshrunk - self.posterior)
         pulled = groups.spread(design, self.posterior)
         self.leverage = pulled[:, 0] if design is None else np.einsum("nq,nq->n", pulled, design)
-        self.stretch = 1 / np.maximum(1 - precisions * self.leverage, 1e-12)
+        kept = np.multiply(precisions, self.leverage)
+        self.stretch = np.reciprocal(np.maximum(np.subtract(1, kept, out=kept), 1e-12, out=kept), out=kept)
 
     def totals(self, residuals: Array) -> Array:
         return self.layer.groups.products(self.layer.design, self.precisions * residuals)
 
     def apply(self, residuals: Array, totals: Array) -> Array:
-        return (residuals - self.layer.groups.spread(self.design, multiply(self.posterior, totals))) * self.stretch[
-            :, None
-        ]
+        left = self.layer.groups.spread(self.design, multiply(self.posterior, totals))
+        return np.multiply(np.subtract(residuals, left, out=left), self.stretch[:, None], out=left)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +113,8 @@ class Precision:
         return Judged(self.variance.scaled(self._stages[-1].apply(residuals, totals), 1), totals)
 
     def times(self, values: Array) -> Array:
-        return self.diagonal[:, None] * self.judge(values).residuals
+        residuals = self.judge(values).residuals
+        return np.multiply(residuals, self.diagonal[:, None], out=residuals)
 
     def log_det(self) -> float:
         """That of V*, but for a constant that depends on the added variances and the weights alone."""
