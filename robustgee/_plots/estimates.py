@@ -26,13 +26,18 @@ def _reaches(frame: pd.DataFrame) -> Array:
     return np.abs(frame.iloc[:, 4:6].to_numpy().T - frame.iloc[:, 0].to_numpy())
 
 
-def means(ax: Axes, frame: pd.DataFrame, label: str, time: str | None) -> None:
-    """Across goes the time, or else the column with the most values, and ``by`` among equals."""
+def means(ax: Axes, frame: pd.DataFrame, label: str, time: str | None, unordered: set[str]) -> None:
+    """Across goes the time, or else the column with the most values, and ``by`` among equals.
+
+    The values of an ``unordered`` column are mere labels, which no line joins.
+    """
     cells = pd.DataFrame({place: frame.index.get_level_values(place) for place in range(frame.index.nlevels)})
     names = list(frame.index.names)
     across = names.index(time) if time is not None and time in names else int(cells.nunique().argmax())
     codes, levels = pd.factorize(cells.pop(across))
-    is_number = levels.dtype.kind in "fiu" and (len(levels) > 2 or names[across] == time)
+    is_number = levels.dtype.kind in "fiu" and (
+        names[across] == time or (len(levels) > 2 and names[across] not in unordered)
+    )
     places = levels.to_numpy(float) if is_number else np.arange(len(levels))
     series, keys = pd.factorize(pd.MultiIndex.from_frame(cells)) if cells.shape[1] else (0 * codes, [None])
     width = _DODGE * (np.diff(np.sort(places)).min() if len(places) > 1 else 1)

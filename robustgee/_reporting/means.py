@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.genmod.families import links
 
 from robustgee._analysis.analysis import Analysis
+from robustgee._data.formulas import uses
 from robustgee._inference.multiplicity import Adjustment
 from robustgee._messages import choose, number
 from robustgee._pickling import pickled_as
@@ -126,9 +127,12 @@ class MarginalMeans(Estimates):
 
     def plot(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
         """The means with their intervals: against time if that is among the columns, and a series for each group."""
-        time = analyses_of(self._shown.fits)[0].study.dataset.sources.get("time")
+        dataset = analyses_of(self._shown.fits)[0].study.dataset
+        time, ways = dataset.sources.get("time"), uses(dataset.design.formula) if dataset.design else {}
+        # With no time named, any numbered factor may be the visit.
+        unordered = {name for name in ways if time and ways[name] == {"coded"}}
         label = f"{self._title} ({100 - 100 * alpha:g}% interval)"
-        return canvas.draw(estimates.means, ax, self.summary_frame(alpha), label, time)
+        return canvas.draw(estimates.means, ax, self.summary_frame(alpha), label, time, unordered)
 
 
 def marginal_means(

@@ -356,3 +356,10 @@ def test_a_term_that_cannot_be_tested_leaves_the_others():
         table = results.anova()
     assert np.isnan(table.pvalue["C(site)"])
     assert table.pvalue["t"] == pytest.approx(results.pvalues["t"])
+
+
+def test_lines_join_visits_and_not_numbered_sites():
+    results = fit("robust_gee", study().assign(site=lambda d: d.subject % 3), "y ~ C(t) + C(site)")
+    styles = [results.marginal_means(name).plot().axes[0].lines[0].get_linestyle() for name in ("t", "site")]
+    assert styles == ["-", "None"]
+    plt.close("all")
