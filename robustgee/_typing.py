@@ -26,6 +26,17 @@ Labelled: TypeAlias = pd.Series
 #: A string like ``"t = 0, x = 1"``, several such, a matrix, or a matrix and its values.
 Hypothesis: TypeAlias = str | Values | tuple[Values, Values] | Mapping[str, float]
 
+FamilyName: TypeAlias = Literal[
+    "gaussian",
+    "poisson",
+    "binomial",
+    "gamma",
+    "inverse_gaussian",
+    "negative_binomial",
+    "tweedie",
+    "fractional",
+    "beta_binomial",
+]
 Missing: TypeAlias = Literal["drop", "raise", "none"]
 Residuals: TypeAlias = Literal["marginal", "conditional"]
 ScaleBy: TypeAlias = Literal["visit", "mean"]

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, Protocol, Self, TypeAlias
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 from statsmodels.genmod import families
@@ -15,7 +15,7 @@ from robustgee._families.laws import Law
 from robustgee._families.links import LinkLike, resolve_link
 from robustgee._families.tweedie import Tweedie
 from robustgee._messages import choose, listing
-from robustgee._typing import Array
+from robustgee._typing import Array, FamilyName
 
 
 class StatsmodelsFamily(Protocol):
@@ -24,17 +24,6 @@ class StatsmodelsFamily(Protocol):
     def starting_mu(self, y: Array) -> Array: ...
 
 
-FamilyName: TypeAlias = Literal[
-    "gaussian",
-    "poisson",
-    "binomial",
-    "gamma",
-    "inverse_gaussian",
-    "negative_binomial",
-    "tweedie",
-    "fractional",
-    "beta_binomial",
-]
 FamilyLike: TypeAlias = FamilyName | StatsmodelsFamily
 
 # Each takes a link, or None for the family's own.

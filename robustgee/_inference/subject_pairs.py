@@ -15,6 +15,8 @@ _SPARSE_COST = 200
 _MOST_CONDITION = 1e4
 # What is left of a zero, beside the columns' unit length.
 _ROUNDING = 1e-13
+# Speed only: from so many coefficients, no more than so many contrasts at a time stay in the cache.
+_WIDE, _AT_ONCE = 20, 8
 
 
 class DensePairs:
@@ -22,13 +24,10 @@ class DensePairs:
         self._cross = np.zeros((count, size, size))
 
     def add(self, factor: Array, adjusted: Array) -> None:
-        if factor.shape[2] < 20:
-            pulled = (np.ascontiguousarray(adjusted.transpose(0, 2, 1)) @ factor).transpose(1, 0, 2)
-            self._cross += pulled.transpose(0, 2, 1) @ pulled
-            return
-        for first in range(0, len(self._cross), 8):  # A few contrasts at a time stay in the cache.
-            some = slice(first, first + 8)
-            pulled = (adjusted[:, :, some].transpose(0, 2, 1) @ factor).transpose(1, 0, 2)
+        count = _WIDE if factor.shape[2] < _WIDE else _AT_ONCE
+        for first in range(0, len(self._cross), count):
+            some = slice(first, first + count)
+            pulled = (np.ascontiguousarray(adjusted[:, :, some].transpose(0, 2, 1)) @ factor).transpose(1, 0, 2)
             self._cross[some] += pulled.transpose(0, 2, 1) @ pulled
 
     def total(self) -> Array:

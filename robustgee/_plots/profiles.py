@@ -22,7 +22,7 @@ _MOST_LINES, _MOST_VISITS = 150, 30
 
 def profiles(ax: Axes, scene: Scene) -> None:
     panel, dataset, exposure = scene.panel, scene.dataset, scene.exposure
-    values, name = panel.endog / (1 if exposure is None else exposure), dataset.endog_name
+    values, name = scene.per_unit(panel.endog), dataset.endog_name
     for (label, rows), colour in zip(scene.groups.items(), COLOURS, strict=False):
         _fitted_curve(ax, scene, rows, values, label, colour)
     if scene.is_binary:
@@ -44,12 +44,10 @@ def _fitted_curve(ax: Axes, scene: Scene, rows: Array, values: Array, label: str
     bins, weights = np.unique(scene.time_bins(_MOST_VISITS)[rows], return_inverse=True)[1], panel.relative_weights[rows]
     shares, places = weights / np.bincount(bins, weights)[bins], (bins, np.flatnonzero(rows))
     average = sparse.csr_array((shares, places), shape=(bins.max() + 1, panel.n_rows))
-    per_unit = 1.0 if scene.exposure is None else 1 / scene.exposure
-    gradients = average @ by_row(
-        fit.law.mean(panel, fit.solution.coef)[1] * per_unit, panel.predictor.jacobian(fit.solution.coef)
-    )
+    slopes = scene.per_unit(np.broadcast_to(fit.law.mean(panel, fit.solution.coef)[1], panel.n_rows))
+    gradients = average @ by_row(slopes, panel.predictor.jacobian(fit.solution.coef))
     reach = critical_value(analysis.covariance.df_each(gradients), 0.05) * analysis.covariance.errors(gradients)
-    times, curve = average @ panel.time, average @ (scene.mean * per_unit)
+    times, curve = average @ panel.time, average @ scene.per_unit(scene.mean)
     band = np.array([curve - reach, curve + reach])
     if fit.law.has_edge:
         band = np.clip(band, 0, 1 if scene.is_binary and scene.exposure is None else None)
@@ -93,7 +91,7 @@ def _subjects(ax: Axes, scene: Scene, values: Array) -> None:
             zorder=4,
         )
     ax.autoscale_view()
-    fitted = scene.mean / (1 if scene.exposure is None else scene.exposure)
+    fitted = scene.per_unit(scene.mean)
     centre = np.quantile(np.append(values[(scene.weights > 0.5) & shown], fitted), [0, 1])
     limits = centre + np.array([-1, 1]) * np.ptp(centre)
     if (beyond := shown & ((values < limits[0]) | (values > limits[1]))).any():

@@ -78,6 +78,9 @@ class Scene:
             else None
         )
 
+    def per_unit(self, values: Array) -> Array:
+        return values if (exposure := self.exposure) is None else values / exposure
+
     def quantile_residuals(self) -> Array | None:
         """Dunn and Smyth's (1996): normal if the family is right. None where the fit takes the errors for symmetric."""
         fit = self.analysis.fit

@@ -8,19 +8,8 @@ import pandas as pd
 from scipy import linalg, special, stats
 
 from robustgee._messages import choose, whole_number
-from robustgee._typing import Array
+from robustgee._typing import Array, FamilyName
 
-Family = Literal[
-    "gaussian",
-    "poisson",
-    "negative_binomial",
-    "binomial",
-    "gamma",
-    "inverse_gaussian",
-    "tweedie",
-    "fractional",
-    "beta_binomial",
-]
 Errors = Literal["normal", "t3", "skewed"]
 
 
@@ -28,7 +17,7 @@ def simulate(
     n_subjects: int = 100,
     n_visits: int = 5,
     *,
-    family: Family = "gaussian",
+    family: FamilyName = "gaussian",
     params: Sequence[float] = (1.0, 0.1, 0.5, 0.0, 0.3),
     cov_struct: Literal["independence", "exchangeable", "ar1"] = "exchangeable",
     correlation: float = 0.5,
@@ -93,7 +82,7 @@ def simulate(
         ``mean``, and whether the row is an ``outlier``.
     """
     shape = (whole_number("n_subjects", n_subjects, 2), whole_number("n_visits", n_visits, 1))
-    family, errors = choose("family", family, get_args(Family)), choose("errors", errors, get_args(Errors))
+    family, errors = choose("family", family, get_args(FamilyName)), choose("errors", errors, get_args(Errors))
     for name, share in (("outliers", outliers), ("dropout", dropout), ("treated", treated)):
         if not 0 <= share <= 1:
             raise ValueError(f"{name} is a share, from 0 to 1, not {share!r}.")
