@@ -9,6 +9,7 @@ from robustgee._analysis.cautions import cautions
 from robustgee._analysis.study import StudyFit
 from robustgee._estimators.specification import Header
 from robustgee._messages import number, warn
+from robustgee._typing import Array
 
 #: A row under this weight is down-weighted, in the summary and in every plot.
 REDUCED = 0.9
@@ -113,7 +114,9 @@ def _weights(fit: StudyFit) -> list[str]:
     if not reduced:
         return [f"Down-weighted: no row has a weight below {REDUCED}."]
     by_subject = fit.panel.means(weights)
-    lowest = np.argsort(by_subject.round(9), kind="stable")[:_MOST_NAMED]
+    rounded = by_subject.round(9)
+    lowest = np.flatnonzero(_among_lowest(rounded, _MOST_NAMED))
+    lowest = lowest[np.argsort(rounded[lowest], kind="stable")[:_MOST_NAMED]]
     named = [
         f"{dataset.subject_labels[subject]} ({by_subject[subject]:.2f})"
         for subject in lowest
@@ -127,11 +130,15 @@ def _weights(fit: StudyFit) -> list[str]:
     ]
 
 
+def _among_lowest(values: Array, count: int) -> Array:
+    place = min(count, len(values)) - 1
+    return values <= np.partition(values, place)[place]
+
+
 def _lowest_rows(fit: StudyFit) -> list[str]:
     """Among rows of equal weight, such as none, the furthest from its expected value comes first."""
     weights, (expected, spread) = fit.solution.weights.round(_SHOWN_DIGITS), fit.solution.judged_against
-    place = min(_MOST_NAMED * _CANDIDATES, len(weights)) - 1
-    rows = np.flatnonzero((weights < REDUCED) & (weights <= np.partition(weights, place)[place]))
+    rows = np.flatnonzero((weights < REDUCED) & _among_lowest(weights, _MOST_NAMED * _CANDIDATES))
     rows = rows[np.lexsort((-np.abs(fit.panel.endog - expected)[rows] / spread[rows], weights[rows]))]
     rows = rows[np.sort(np.unique(fit.study.order[rows], return_index=True)[1])][:_MOST_NAMED]
     return [

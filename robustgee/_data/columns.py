@@ -8,9 +8,12 @@ from pandas.api import types
 
 from robustgee._data.frames import has_lost_digits
 from robustgee._messages import warn
+from robustgee._numerics.ordering import sort_with_order
 from robustgee._typing import Array
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+# Speed only: so many rows show whether the times are few or many.
+_LOOKED_AT = 10_000
 
 
 def plain(column: pd.Series) -> pd.Series:
@@ -116,6 +119,10 @@ def subjects(column: pd.Series) -> tuple[Array, pd.Index]:
             f"{column.name!r} holds floats too large to keep every digit, so different subjects may have merged. "
             "Read the column as text or as nullable integers (dtype='Int64')."
         )
+    if column.dtype == np.int64 and column.is_monotonic_increasing:  # The usual case, which needs no hashing.
+        values = column.to_numpy()
+        is_first = np.append(True, values[1:] != values[:-1])
+        return np.cumsum(is_first) - 1, pd.Index(values[is_first], name=column.name)
     try:
         codes, labels = pd.factorize(column, sort=True)
     except TypeError:
@@ -123,6 +130,16 @@ def subjects(column: pd.Series) -> tuple[Array, pd.Index]:
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.categories.take(labels.codes)
     return codes, labels.set_names(column.name) if labels.nlevels == 1 else labels.to_flat_index().rename(column.name)
+
+
+def _coded_times(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Hashing is the fastest way with a few distinct times, and sorting where nearly every row has its own."""
+    if column.dtype != float or column.iloc[:_LOOKED_AT].nunique() < _LOOKED_AT / 2:
+        return pd.factorize(column, sort=True)
+    (ordered, order), codes = sort_with_order(column.to_numpy()), np.empty(len(column), np.intp)
+    is_first = np.append(True, ordered[1:] != ordered[:-1])
+    codes[order] = np.cumsum(is_first) - 1
+    return codes, pd.Index(ordered[is_first])
 
 
 def visits(column: pd.Series) -> tuple[Array, Array, pd.Index]:
@@ -141,7 +158,7 @@ def visits(column: pd.Series) -> tuple[Array, Array, pd.Index]:
         )
     if column.dtype.kind == "f":
         numbers(column)
-    codes, labels = pd.factorize(column, sort=True)
+    codes, labels = _coded_times(column)
     times: Any = labels
     if column.dtype.kind in "mM":
         times = (labels - labels[0]) / pd.Timedelta(days=1)

@@ -1,19 +1,24 @@
 """Which rows belong to which subject, and when they were seen."""
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
+from robustgee._numerics.groups import SPARSE_FROM, membership, sparse_product, with_entries
+from robustgee._numerics.linalg import is_by_columns
 from robustgee._typing import Array
 
-# Speed only: the cells of a block that stays in the processor's cache, and the rows from which a sparse product wins.
-_BLOCK_CELLS, _PART_CELLS = 60_000, 80_000
-_SPARSE_FROM = 3000
+# Speed only: the cells of a block that stays in the processor's cache, and of a run of whole subjects.
+_BLOCK_CELLS, _PART_CELLS = 60_000, 120_000
+# Beyond so many rows, memory matters more than the time that keeping those runs saves.
+_CACHED_ROWS = 3_000_000
+
+_PARTS: "WeakKeyDictionary[Layout, dict[int, list[tuple[slice, Layout]]]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,25 +75,19 @@ class Layout:
 
     @cached_property
     def _membership(self) -> sparse.csr_array:
-        kind = np.int32 if self.n_rows < 2**31 else np.int64
-        return sparse.csr_array(
-            (np.ones(self.n_rows), np.arange(self.n_rows, dtype=kind), self.bounds.astype(kind)),
-            (self.n_subjects, self.n_rows),
-        )
+        return membership(self.bounds)
 
     def sums(self, values: Array) -> Array:
         """Sum over each subject's rows: (N, ...) to (K, ...)."""
-        if self.n_rows < _SPARSE_FROM:
+        if self.n_rows < SPARSE_FROM:
             return np.add.reduceat(values, self.bounds[:-1], axis=0)
-        return self._membership @ values
+        return sparse_product(self._membership, values)
 
     def weighted_sums(self, weights: Array, values: Array) -> Array:
         """``sums`` of (N, q) values, each row times its weight."""
-        if self.n_rows < _SPARSE_FROM:
+        if self.n_rows < SPARSE_FROM:
             return self.sums(weights[:, None] * values)
-        weighted = copy.copy(self._membership)
-        weighted.data = np.ascontiguousarray(weights, float)
-        return weighted @ values
+        return sparse_product(with_entries(self._membership, weights), values)
 
     def means(self, values: Array) -> Array:
         """Average over each subject's rows: (N, ...) to (K, ...)."""
@@ -96,6 +95,8 @@ class Layout:
 
     def expand(self, values: Array) -> Array:
         """Repeat each subject's value for its rows: (K, ...) to (N, ...)."""
+        if is_by_columns(values):
+            return np.repeat(values.T, self.sizes, axis=1).T
         return np.repeat(values, self.sizes, axis=0)
 
     def earlier_sums(self, values: Array) -> Array:
@@ -124,28 +125,26 @@ class Layout:
 
 def earlier_sums(values: Array, bounds: Array) -> Array:
     """The same for any runs of rows. Each run takes the last one's total off, so that rounding does not build up."""
-    steps = np.empty(values.shape)
+    steps = np.empty_like(values, float)
     steps[0], steps[1:] = 0, values[:-1]
     steps[bounds[1:-1]] -= np.add.reduceat(values, bounds[:-1], axis=0)[:-1]
     return np.cumsum(steps, axis=0, out=steps)
 
 
-def parts_of(layout: Layout, n_columns: int) -> Iterator[tuple[slice, Layout]]:
+def parts_of(layout: Layout, n_columns: int) -> list[tuple[slice, Layout]]:
     """Runs of whole subjects whose rows of a table stay in the processor's cache: those rows, and their own layout."""
-    length = max(_PART_CELLS // max(n_columns, 1), _SPARSE_FROM + 1000)
+    length = max(_PART_CELLS // max(n_columns, 1), SPARSE_FROM + 1000)
     if layout.n_rows < 2 * length:
-        yield slice(None), layout
-        return
-    cuts = np.unique(np.append(layout.bounds.searchsorted(np.arange(0, layout.n_rows, length)), layout.n_subjects))
-    for first, last in pairwise(cuts.tolist()):
-        rows = slice(layout.bounds[first], layout.bounds[last])
-        weights = None if layout.dropout_weights is None else layout.dropout_weights[rows]
-        yield (
-            rows,
-            Layout(
-                layout.bounds[first : last + 1] - rows.start,
-                layout.visit[rows],
-                layout.visit_times,
-                dropout_weights=weights,
-            ),
-        )
+        return [(slice(None), layout)]
+    known = _PARTS.setdefault(layout, {}) if layout.n_rows <= _CACHED_ROWS else {}
+    if length not in known:
+        cuts = np.unique(np.append(layout.bounds.searchsorted(np.arange(0, layout.n_rows, length)), layout.n_subjects))
+        known[length] = [_part(layout, first, last) for first, last in pairwise(cuts.tolist())]
+    return known[length]
+
+
+def _part(layout: Layout, first: int, last: int) -> tuple[slice, Layout]:
+    rows = slice(layout.bounds[first], layout.bounds[last])
+    weights = None if layout.dropout_weights is None else layout.dropout_weights[rows]
+    bounds = layout.bounds[first : last + 1] - rows.start
+    return rows, Layout(bounds, layout.visit[rows], layout.visit_times, dropout_weights=weights)

@@ -7,7 +7,7 @@ import numpy as np
 
 from robustgee._data.layout import Layout
 from robustgee._data.visits import Gaps
-from robustgee._numerics.layers import Groups
+from robustgee._numerics.groups import Groups
 from robustgee._typing import Array
 
 _NESTINGS: "WeakKeyDictionary[Layout, Nesting]" = WeakKeyDictionary()
@@ -25,9 +25,9 @@ class Nesting:
     @cached_property
     def series(self) -> tuple[Array | slice, Gaps]:
         """The order that sorts the rows by innermost group and time, and the gaps in that order."""
-        code = self.groups[-1].code
-        order = slice(None) if len(self.groups) == 1 else np.argsort(code, kind="stable")
-        return order, Gaps(self._time[order], np.append(0, np.cumsum(np.bincount(code))))
+        rows, bounds = self.groups[-1].runs()
+        order = slice(None) if len(self.groups) == 1 else rows
+        return order, Gaps(self._time[order], bounds)
 
 
 def nesting_of(layout: Layout) -> Nesting:

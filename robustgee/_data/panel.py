@@ -58,10 +58,13 @@ class Panel(Layout):
     @cached_property
     def flat_visits(self) -> Array:
         """The visits at which every subject has one and the same response, as a change from baseline has."""
-        counts, typical = np.bincount(self.visit), np.empty(len(self.visit_times))
+        is_common = np.bincount(self.visit) >= max(self.n_subjects / 2, _FEWEST_FLAT)
+        if not is_common.any():
+            return np.empty(0, dtype=int)
+        typical = np.empty(len(self.visit_times))
         typical[self.visit] = self.endog
         differing = np.bincount(self.visit, self.endog != typical[self.visit])
-        flat = np.flatnonzero((differing == 0) & (counts >= max(self.n_subjects / 2, _FEWEST_FLAT)))
+        flat = np.flatnonzero((differing == 0) & is_common)
         return flat if differing.any() else flat[:0]
 
     @cached_property

@@ -12,7 +12,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from robustgee._numerics.linalg import row_slices, to_correlation
+from robustgee._numerics.linalg import product, stacked_triangles, to_correlation
 from robustgee._typing import Array
 
 # From so many cells, and with no eigenvalue of the columns' cosines under this, cross-products lose nothing.
@@ -47,7 +47,7 @@ class Predictor:
 
     @cached_property
     def _design(self) -> Array:
-        return self.exog @ self.basis
+        return product(self.exog, self.basis)
 
     @cached_property
     def _constant(self) -> Array | None:
@@ -103,8 +103,7 @@ def _triangle(exog: Array) -> Array:
         correlation = to_correlation(products)
     if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > _WELL_CONDITIONED:
         return np.linalg.cholesky(products).T
-    pieces = np.vstack([np.linalg.qr(exog[rows], mode="r") for rows in row_slices(exog)])
-    return np.asarray(np.linalg.qr(pieces, mode="r"))
+    return np.asarray(np.linalg.qr(stacked_triangles(exog), mode="r"))
 
 
 def orthogonal_basis(exog: Array) -> tuple[Array, list[int]]:

@@ -110,9 +110,9 @@ def subset_positions(subset: Any, index: pd.Index, by_label: bool) -> Array:
 def complete_rows(columns: list[pd.Series], positions: Array, missing: str) -> Array:
     """Those of the positions at which no column is missing."""
     missing = choose("missing", missing, ("drop", "raise", "none"))
-    complete = np.ones(len(positions), dtype=bool)
+    complete, is_whole = np.ones(len(positions), dtype=bool), bool(columns) and are_all(positions, len(columns[0]))
     for column in columns:
-        absent = is_missing(column)[positions]
+        absent = is_missing(column) if is_whole else is_missing(column)[positions]
         if missing != "drop" and absent.any():
             row = label(column.index, positions[absent.argmax()])
             raise ValueError(f"{column.name!r} is missing in row {row}. Use missing='drop' to leave such rows out.")
@@ -124,5 +124,10 @@ def complete_rows(columns: list[pd.Series], positions: Array, missing: str) -> A
     return positions[complete]
 
 
+def are_all(rows: Array, count: int) -> bool:
+    """Whether these are all of so many rows, in order, so that taking them needs no copy."""
+    return len(rows) == count and bool((rows[1:] > rows[:-1]).all())
+
+
 def take(values: pd.Series | pd.DataFrame, rows: Array) -> pd.Series | pd.DataFrame:
-    return values if len(rows) == len(values) and (rows[1:] > rows[:-1]).all() else values.iloc[rows]
+    return values if are_all(rows, len(values)) else values.iloc[rows]

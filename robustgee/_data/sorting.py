@@ -9,6 +9,7 @@ from robustgee._data.dataset import Dataset
 from robustgee._data.nesting import nesting_of
 from robustgee._data.panel import Panel
 from robustgee._data.predictor import Predictor, orthogonal_basis
+from robustgee._data.rows import are_all
 from robustgee._messages import listing
 from robustgee._typing import Array
 
@@ -24,7 +25,7 @@ def sort_order(dataset: Dataset) -> Array:
 
 def in_order(values: Values, order: Array) -> Values:
     """Rows that are in order already are not copied."""
-    if values is None or (len(order) == len(values) and (order[1:] > order[:-1]).all()):
+    if values is None or are_all(order, len(values)):
         return values
     return values.take(order, axis=0)
 
@@ -78,7 +79,7 @@ def check_distinct_times(dataset: Dataset, panel: Panel, why: str) -> None:
             f"freq_weights puts several of a subject's rows at one time, but {why} needs one row per visit. Use "
             "robust_gee with cov_struct='exchangeable', or weights= to weigh rows."
         )
-    order, gaps = nesting_of(panel).series
+    order, gaps = (slice(None), panel.gaps) if panel.levels is None else nesting_of(panel).series
     if not gaps.lengths.all():
         row = np.arange(panel.n_rows)[order][gaps.later[gaps.lengths.argmin()]]
         raise ValueError(

@@ -21,7 +21,7 @@ _GRIDS: "WeakKeyDictionary[Layout, VisitGrid]" = WeakKeyDictionary()
 def gaps_of(layout: Layout) -> "Gaps":
     """The layout's gaps, kept for as long as it lives. They are private, and so are no member of it."""
     if layout not in _GAPS:
-        _GAPS[layout] = Gaps(layout.time, layout.bounds)
+        _GAPS[layout] = Gaps(layout.visit_times[layout.visit], layout.bounds)
     return _GAPS[layout]
 
 
@@ -53,6 +53,8 @@ class Gaps:
         self.lengths = np.diff(time)[self.follows[1:]]
         #: The one length of all the gaps, if they have one.
         self.common = float(self.lengths[0]) if len(self.lengths) and not np.ptp(self.lengths) else None
+        if self.common is not None:
+            self.lengths = np.broadcast_to(self.common, len(self.lengths))  # Spares their memory.
 
     @cached_property
     def later(self) -> Array:

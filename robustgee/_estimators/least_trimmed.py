@@ -59,7 +59,10 @@ class _Rows:
         slope = 1.0 if self.law.is_linear else self.law.family.link.inverse_deriv(predictor)
         precision = np.where(kept, slope / self.law.spread(mean, 1.0) ** 2, 0)
         weights, pull = np.nan_to_num(precision * slope), np.nan_to_num(precision * (self.endog - mean))
-        information = (self.design.T * weights[:, None, :]) @ self.design
+        if len(coefs) == 1:  # The rows may then be very many.
+            information = gram(self.design, weights[0])[None]
+        else:
+            information = (self.design.T * weights[:, None, :]) @ self.design
         ridge = 1e-7 * weights.sum(axis=1)[:, None, None] + 1e-300
         steps = np.linalg.solve(information + ridge * np.eye(coefs.shape[1]), (pull @ self.design)[:, :, None])[:, :, 0]
         if self.law.discrete and not self.law.is_linear:
@@ -131,7 +134,9 @@ def _rescue(rows: _Rows, target: Array, coef: Array) -> Array:
     residuals = rows.residuals(coef[None])[0][0]
     cut = INLIER_CUT * (1.0 if rows.law.discrete else inlier_scale(residuals))
     root = inverse_root(gram(rows.design) / len(target))
-    coverage, directions = np.linalg.eigh(root.T @ gram(rows.design[np.abs(residuals) <= cut]) @ root / len(target))
+    coverage, directions = np.linalg.eigh(
+        root.T @ gram(rows.design, 1.0 * (np.abs(residuals) <= cut)) @ root / len(target)
+    )
     thin = root @ directions[:, coverage < _THIN]
     for basis in [thin] * (thin.shape[1] > 1) + [direction[:, None] for direction in thin.T]:
         misfit = target - rows.design @ coef

@@ -43,6 +43,12 @@ class Equation:
     df_share: float = 1.0
     absorbed: Array | None = None
 
+    @classmethod
+    def blank(cls) -> "Equation":
+        """For a fit that only serves another, and so needs no standard errors."""
+        nothing = np.empty((0, 0))
+        return cls(nothing, nothing, nothing, nothing)
+
     def steady_bread(self) -> Array:
         """The bread, shrunk towards the pooled one in the entries whose noise would do most harm.
 

@@ -12,10 +12,10 @@ from scipy import special
 
 from robustgee._estimators.m.correction import Corrected
 from robustgee._estimators.m.solver import MSolver
-from robustgee._estimators.whitening import weighted_whitening
+from robustgee._estimators.whitening import normal_equations
 from robustgee._families.laws import Misfit
 from robustgee._inference.fit import Fit
-from robustgee._numerics.linalg import by_row, gram, invert
+from robustgee._numerics.linalg import by_row, invert
 from robustgee._typing import Array
 from robustgee.cov_struct import Independence
 from robustgee.exceptions import FitError
@@ -156,10 +156,9 @@ def _bias(fit: Fit) -> float:
         np.sqrt(weights if panel.dropout_weights is None else weights / panel.dropout_weights),
     )
     scores = _near(at.residuals) * at.residuals - at.expect(lambda z: _near(z) * z, _BULK.psi_knots()[-2:])
-    design = weighted_whitening(
-        solution.structure, panel, by_row(roots * at.law.mean(panel, solution.coef)[1] / at.spread, jacobian)
-    )
-    step = invert(gram(design)) @ (weighted_whitening(solution.structure, panel, roots * scores) @ design)
+    factor = roots * at.law.mean(panel, solution.coef)[1] / at.spread
+    total, information = normal_equations(solution.structure, panel, jacobian, factor, roots * scores)
+    step = invert(information) @ total
     contrasts = np.vstack([panel.predictor.basis, jacobian.mean(axis=0)])
     errors = np.linalg.norm(equation.subject_scores @ invert(equation.bread).T @ contrasts.T, axis=0)
     return float(np.max(np.abs(contrasts @ step) / np.maximum(errors, 1e-300)))

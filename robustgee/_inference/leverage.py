@@ -12,9 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
+from robustgee._data.layout import Layout, parts_of
 from robustgee._data.panel import Panel
 from robustgee._inference.subject_pairs import joint_pair_terms, pair_sums
-from robustgee._numerics.linalg import gram, inverse_root, row_slices
+from robustgee._numerics.linalg import gram, inverse_root, product, row_slices, take_rows
 from robustgee._typing import Array
 
 _SATURATED = 1 - 1e-7
@@ -40,14 +41,11 @@ class _Block:
     factor: Array
     products: Array
 
-    def plain(self, directions: Array) -> Array:
-        """(k, m, q): the factor times the (r, q) directions."""
-        k, m, r = self.factor.shape
-        return (self.factor.reshape(k * m, r) @ directions).reshape(k, m, -1)
-
     def adjusted(self, directions: Array) -> Array:
-        """The same with A between the two."""
-        return (np.eye(self.factor.shape[1]) + self.products @ self.bends) @ self.plain(directions)
+        """(k, m, q): the factor times A times the (r, q) directions."""
+        k, m, r = self.factor.shape
+        plain = (self.factor.reshape(k * m, r) @ directions).reshape(k, m, -1)
+        return (np.eye(m) + self.products @ self.bends) @ plain
 
     @cached_property
     def bends(self) -> Array:
@@ -67,19 +65,24 @@ class Leverage:
         """(N, r): Q."""
         return self.design @ self.root
 
-    @cached_property
+    @property
     def by_row(self) -> Array:
-        parts = (self.design[rows] @ self.root for rows in row_slices(self.design))
+        parts = (product(self.design[rows], self.root) for rows in row_slices(self.design))
         return np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
 
     @cached_property
     def by_subject(self) -> Array:
-        if not self._is_kept:
+        if self._has_many or not self._is_kept:
             return self.panel.sums(self.by_row)
         totals = np.empty(self.panel.n_subjects)
         for block in self._blocks():
             totals[block.subjects] = np.einsum("kii->k", block.products)
         return totals
+
+    @property
+    def _has_many(self) -> bool:
+        """Whether the subjects are so many that their blocks may never be needed."""
+        return self.panel.n_subjects * _NEGLIGIBLE > len(self.root)
 
     @cached_property
     def _is_kept(self) -> bool:
@@ -88,7 +91,7 @@ class Leverage:
     def _compute(self) -> Iterator[_Block]:
         size = len(self.root)
         for subjects, rows in self.panel.blocks(max(min(size, _WIDE) * int(np.median(self.panel.sizes)), 1)):
-            factor = (self.design.take(rows.ravel(), axis=0) @ self.root).reshape(*rows.shape, size)
+            factor = (take_rows(self.design, rows.ravel()) @ self.root).reshape(*rows.shape, size)
             if rows.shape[1] > size:
                 factor = _square_factors(factor)
             products = factor @ np.ascontiguousarray(factor.transpose(0, 2, 1))
@@ -101,8 +104,17 @@ class Leverage:
             self._kept = list(self._compute())
         return iter(self._kept)
 
+    def _parts(self) -> Iterator[tuple[slice, slice, Layout]]:
+        """Runs of subjects, with their rows and their own layout."""
+        first = 0
+        for rows, part in parts_of(self.panel, len(self.root)):
+            yield slice(first, first + part.n_subjects), rows, part
+            first += part.n_subjects
+
     def adjust(self, subject_scores: Array, times: int) -> Array:
         """Apply A to each subject's score: once for Kauermann and Carroll, twice for Mancl and DeRouen."""
+        if self._has_many and self.by_subject.max() < _SMALL:
+            return self._adjust_by_series(subject_scores, times / 2)
         scores = subject_scores @ self.root
         for block in self._blocks():
             own = scores[block.subjects]
@@ -112,9 +124,21 @@ class Leverage:
             scores[block.subjects] = own
         return scores @ np.linalg.inv(self.root)
 
+    def _adjust_by_series(self, subject_scores: Array, power: float) -> Array:
+        """Sum the binomial series of ``(I - G)^-power`` on the scores, by passes over the rows and with no blocks."""
+        metric, adjusted = self.root @ self.root.T, subject_scores.copy("K")
+        n_terms = _terms_for(self.by_subject.max())
+        for subjects, rows, part in self._parts():
+            design, term = self.design[rows], subject_scores[subjects]
+            for order in range(1, n_terms + 1):
+                pulls = part.expand((metric * (order - 1 + power) / order @ term.T).T)
+                term = part.weighted_sums(np.einsum("ij,ij->i", design, pulls), design)
+                adjusted[subjects] += term
+        return adjusted
+
     def shares_of(self, score: Array) -> Array:
         """(K, r): the part of a total score that each subject's leverage accounts for."""
-        return self.panel.sums(self.design * (self.design @ (self.root @ (score @ self.root)))[:, None])
+        return self.panel.weighted_sums(self.design @ (self.root @ (score @ self.root)), self.design)
 
     def saturated(self) -> list[tuple[int, Array]]:
         """Each subject that alone determines some directions of the coefficients, with those directions."""
@@ -136,7 +160,7 @@ class Leverage:
         directions = directions / np.maximum(np.linalg.norm(directions, axis=0), 1e-300)
         trace, squares = (directions**2).sum(axis=0), np.zeros(len(contrasts))
         needed = np.ones(len(contrasts), dtype=bool)
-        if self.panel.n_subjects * _NEGLIGIBLE > len(directions) and self.by_subject.max() < 0.5:
+        if self._has_many and self.by_subject.max() < 0.5:
             squares, bound = self._own_terms(directions)
             needed = bound > _NEGLIGIBLE * squares
         places = np.flatnonzero(needed)
@@ -146,10 +170,9 @@ class Leverage:
 
     def _own_terms(self, directions: Array) -> tuple[Array, Array]:
         """The sum of the subjects' own terms, and a bound on that of the pairs'."""
-        squares, reach = np.zeros((2, directions.shape[1]))
-        for block in self._blocks():
-            plain, shares = block.plain(directions), self.by_subject[block.subjects]
-            own = np.einsum("kms,kms->ks", plain, plain)
+        turned, (squares, reach) = self.root @ directions, np.zeros((2, directions.shape[1]))
+        for subjects, rows, part in self._parts():
+            own, shares = part.sums(product(self.design[rows], turned) ** 2), self.by_subject[subjects]
             squares += np.einsum("ks,ks->s", own, own)
             reach += shares / (1 - shares) @ own
         return squares, reach**2
@@ -208,6 +231,11 @@ def _square_factors(columns: Array) -> Array:
     return np.linalg.cholesky(shares + ridge[:, None, None] * np.eye(shares.shape[1])).transpose(0, 2, 1).copy()
 
 
+def _terms_for(leverage: float) -> int:
+    """How many powers of so small a leverage a series needs."""
+    return max(int(np.log(_SERIES_ERROR) / np.log(max(leverage, 1e-9))), 2)
+
+
 def _bends(products: Array) -> Array:
     """``((I - H)^(-1/2) - I) / H`` for a stack, with a pseudo-inverse: by its power series where H is small."""
     traces = np.einsum("kii->k", products)
@@ -217,8 +245,7 @@ def _bends(products: Array) -> Array:
         roots = np.sqrt(1 - np.minimum(values, _SATURATED))
         bends = np.where(values < _SATURATED, 1 / (roots * (1 + roots)), -1 / np.maximum(values, _SATURATED))
         return (vectors * bends[:, None, :]) @ vectors.transpose(0, 2, 1)
-    n_terms = max(int(np.log(_SERIES_ERROR) / np.log(max(traces[small].max(), 1e-9))), 2)
-    factors = np.cumprod(1 - 0.5 / np.arange(1, n_terms + 1))
+    factors = np.cumprod(1 - 0.5 / np.arange(1, _terms_for(traces[small].max()) + 1))
     series, step = factors[-1] * products, products.shape[1] + 1
     for factor in factors[-2:0:-1]:
         series.reshape(len(series), -1)[:, ::step] += factor

@@ -8,7 +8,7 @@ from scipy import special
 from robustgee._data.panel import Panel
 from robustgee._data.staying import Attendance
 from robustgee._estimators.solution import Solution
-from robustgee._estimators.whitening import weighted_whitening, whitened_parts
+from robustgee._estimators.whitening import normal_equations
 from robustgee._inference.cov_types import KauermannCarroll, Robust
 from robustgee._inference.fit import Fit
 from robustgee._numerics.linalg import by_row, column_basis, gram, invert
@@ -199,17 +199,14 @@ def _first_step(fit: Fit) -> tuple[Array, Array]:
     The scores are crude and may be biased, so the step that they take under the fit's own structure is taken off.
     """
     panel, solution, law = fit.panel, fit.solution, fit.solver.law
-    spread = solution.spread if solution.spread.strides[0] else float(solution.spread[0])  # Spares copies.
+    spread = solution.spread if np.ptp(solution.spread) else float(solution.spread[0])  # One number is faster.
     reach = _INLIERS * np.maximum(spread, law.least_step(panel.trials))
     root_weights = np.sqrt(panel.case_weights) / spread
     scores = np.clip(panel.endog - solution.mean, -reach, reach) * root_weights
     factor, jacobian = law.mean(panel, solution.coef)[1] * root_weights, panel.predictor.jacobian(solution.coef)
     weighted = factor if panel.dropout_weights is None else factor * panel.dropout_weights
-    inverse = invert(gram(jacobian, np.broadcast_to(weighted * factor, panel.n_rows)))
+    inverse = invert(gram(jacobian, weighted * factor))
     sums = panel.weighted_sums(weighted * scores, jacobian)
     step, squares = np.ones(len(sums)) @ sums @ inverse, inverse @ gram(sums) @ inverse
-    scores = weighted_whitening(solution.structure, panel, scores)
-    total, information = np.zeros(jacobian.shape[1]), np.zeros((jacobian.shape[1],) * 2)
-    for rows, (design,) in whitened_parts(solution.structure, panel, jacobian, factor):
-        total, information = total + scores[rows] @ design, information + gram(design)
+    total, information = normal_equations(solution.structure, panel, jacobian, factor, scores)
     return step - invert(information) @ total, squares - np.outer(step, step) / len(sums)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from robustgee._numerics.linalg import row_slices
+from robustgee._numerics.linalg import stacked_triangles
 from robustgee._typing import Array
 
 # A fitted chance this near to 0 or 1 is running there.
@@ -50,7 +50,7 @@ def _independent_columns(design: Array) -> tuple[Array, Array]:
     """
     if not len(design):
         return np.zeros(0, dtype=int), np.zeros((0, 0))
-    triangle = np.vstack([np.linalg.qr(design[rows], mode="r") for rows in row_slices(design)])
+    triangle = stacked_triangles(design)
     kept, axes = list[int](), np.zeros((len(triangle), 0))
     for place, column in enumerate(triangle.T):
         rest = column - axes @ (column @ axes)

@@ -4,9 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from robustgee._numerics.ordering import CountUpTo, sort_with_order
 from robustgee._typing import Array
 
-_MERGE_FROM = 5000
+# Speed only: the values from which a narrow bracket is interpolated, and not sampled again.
+_INTERPOLATE_FROM = 5000
 
 
 class Pairs:
@@ -16,12 +18,12 @@ class Pairs:
     """
 
     def __init__(self, values: Array, scale: float, weights: Array | None = None) -> None:
-        self.order = np.argsort(values)
-        ordered = values[self.order]
+        ordered, self.order = sort_with_order(values)
         self.fuzz = 1e-7 * scale
         self.tie_starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > self.fuzz / 1e3)
         self.tie_sizes = np.diff(self.tie_starts, append=len(values))
         self.sorted = np.repeat(ordered[self.tie_starts], self.tie_sizes)
+        self.count_below = CountUpTo(self.sorted)
         self.weights = np.ones(len(values)) if weights is None else weights[self.order]
         self._cumulative = np.concatenate([[0], np.cumsum(self.weights)])
         self._total, self._is_even = self._cumulative[-1], weights is None
@@ -33,21 +35,11 @@ class Pairs:
         return result
 
     def weight_below(self, limits: Array) -> Array:
-        """For limits that are in order, rising or falling."""
         return self._weight_of(self.count_below(limits))
 
     def _weight_of(self, counts: Array) -> Array:
         """That of the lowest so many values."""
         return 1.0 * counts if self._is_even else self._cumulative.take(counts)
-
-    def count_below(self, limits: Array) -> Array:
-        """How many values are at most each limit. A merge of the two runs is faster than a search for each."""
-        if len(limits) < _MERGE_FROM:
-            return self.sorted.searchsorted(limits, side="right")
-        if limits[0] > limits[-1]:
-            return self.count_below(limits[::-1])[::-1]
-        order = np.argsort(np.concatenate([self.sorted, limits]), kind="stable")
-        return np.flatnonzero(order >= len(self.sorted)) - np.arange(len(limits))
 
     def neighbours(self, distance: float) -> Array:
         """For each sorted value, the weight of the other values within the distance."""
@@ -100,7 +92,7 @@ class Pairs:
                 found = min(int(running.searchsorted(target - below)), len(values) - 1)
                 return float(values[found])
             share = (target - below) / (through - below)
-            if n_rows >= _MERGE_FROM and not stalled and bracket[1] > bracket[0]:
+            if n_rows >= _INTERPOLATE_FROM and not stalled and bracket[1] > bracket[0]:
                 # Across a narrow bracket the weight grows evenly, but for a slight bend and for chance.
                 margin = 4 / np.sqrt(ends[-1]) + ends[-1] / n_rows**2 / 4
                 low, high = bracket[0] + (bracket[1] - bracket[0]) * np.clip([share - margin, share + margin], 0, 1)

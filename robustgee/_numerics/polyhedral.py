@@ -74,14 +74,15 @@ def minimize(objective: Objective, design: Array, response: Array, scale: float)
 
 def _newton(objective: Objective, design: Array, response: Array, coef: Array, width: float) -> tuple[Root, float]:
     n_rows, n_coef = design.shape
-    point = objective(response - design @ coef, width)
+    residuals = response - design @ coef
+    point = objective(residuals, width)
     for n_iter in range(1, 50 * n_coef + 100):
         gradient = point.scores @ design
         step = np.linalg.solve(_steadied(point.curvature(design), n_rows), gradient)
         gain = float(gradient @ step)
         if gain <= max(1e-8 * point.gap, 1e-19 * n_rows):
             return Root(coef + step, True, n_iter), point.gap
-        length, point = _line_search(objective, response - design @ coef, design @ step, gain, width)
+        length, residuals, point = _line_search(objective, residuals, design @ step, gain, width)
         coef = coef + length * step
     return Root(coef, False, n_iter), point.gap
 
@@ -99,11 +100,12 @@ def _steadied(curvature: Array, n_rows: int) -> Array:
 
 def _line_search(
     objective: Objective, residuals: Array, direction: Array, gain: float, width: float
-) -> tuple[float, Rounded]:
-    """Find where the slope along the direction, which starts at ``-gain``, is nearly zero."""
+) -> tuple[float, Array, Rounded]:
+    """Find where the slope along the direction, which starts at ``-gain``, is nearly zero; and the residuals."""
     low, low_slope, high, high_slope, length = 0.0, -gain, np.inf, np.inf, 1.0
     for attempt in range(60):
-        point = objective(residuals - length * direction, width)
+        taken, moved = length, residuals - length * direction
+        point = objective(moved, width)
         slope = -float(point.scores @ direction)
         if -0.2 * gain <= slope <= 0.1 * gain:
             break
@@ -117,4 +119,4 @@ def _line_search(
             length = (low + high) / 2 if low else high / 8
         else:
             length = low + (high - low) * low_slope / (low_slope - high_slope)
-    return length, point
+    return taken, moved, point

@@ -3,7 +3,7 @@
 import numpy as np
 
 from robustgee._data.layout import Layout, earlier_sums
-from robustgee._numerics.layers import Groups
+from robustgee._numerics.groups import Groups
 from robustgee._typing import Array
 
 
@@ -13,6 +13,6 @@ def pair_moments(layout: Layout, groups: Groups | None, scores: Array) -> tuple[
     assert weights is not None
     if groups is None:
         return float((weights * scores) @ layout.earlier_sums(scores)), float(weights @ layout.places)
-    order, bounds = np.argsort(groups.code, kind="stable"), np.append(0, np.cumsum(np.bincount(groups.code)))
+    order, bounds = groups.runs()
     earlier = earlier_sums(np.column_stack([scores[order], np.ones(len(order))]), bounds)
     return float((weights * scores)[order] @ earlier[:, 0]), float(weights[order] @ earlier[:, 1])

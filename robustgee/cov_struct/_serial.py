@@ -104,7 +104,8 @@ class Autoregressive(Serial):
         links = self._links(layout)
         precision = 1 / np.sqrt(1 - links**2)
         result = by_row(precision, values)
-        result[1:] -= by_row((links * precision)[1:], values[:-1])
+        links *= precision
+        result[1:] -= by_row(links[1:], values[:-1])
         return result
 
     whiten_in_order = whiten
@@ -138,9 +139,11 @@ def _pooled_correlation(layout: Layout, scores: Array) -> float:
     lowest = -LIMIT if gaps.whole else 1e-9
     weights = gaps.follows[1:] * (1.0 if layout.dropout_weights is None else layout.dropout_weights[1:])
     later, earlier = scores[1:], scores[:-1]
-    products, squares = later * earlier, (later * later + earlier * earlier) / 2
     if gaps.common is not None or len(gaps.classes[1]) == 1:
-        return float(min(max(weights @ products / max(weights @ squares, 1e-300), lowest), LIMIT))
+        weighted = weights * later
+        square = float(weighted @ later + (weights * earlier) @ earlier) / 2
+        return min(max(float(weighted @ earlier) / max(square, 1e-300), lowest), LIMIT)
+    products, squares = later * earlier, (later * later + earlier * earlier) / 2
     code, steps = gaps.classes
     products, squares = (np.bincount(code, (weights * each)[gaps.follows[1:]]) for each in (products, squares))
 

@@ -84,7 +84,7 @@ class Exchangeable(WorkingStructure):
         shrink = (1 - np.sqrt(within / (within + layout.sizes * self.dep_params))) / layout.sizes
         result = layout.expand(by_row(-shrink, layout.sums(values)))
         result += values
-        result /= np.sqrt(within)
+        result *= 1 / np.sqrt(within)
         return result
 
     def whiten_in_order(self, layout: Layout, values: Array) -> Array:

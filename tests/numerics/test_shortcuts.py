@@ -8,18 +8,23 @@ from numpy.testing import assert_allclose
 from support import FORMULA, study
 
 import robustgee.formula.api as smf
-from robustgee._data import layout, predictor
+from robustgee._data import columns, layout, predictor
 from robustgee._estimators.m import problem
 from robustgee._inference import leverage
-from robustgee._numerics import linalg, pairs, polyhedral, scales
+from robustgee._numerics import groups, linalg, ordering, pairs, polyhedral, scales
+from robustgee.norms import _m
 
 THRESHOLDS = [
     (layout, "_PART_CELLS"),
-    (layout, "_SPARSE_FROM"),
+    (layout, "SPARSE_FROM"),
+    (groups, "SPARSE_FROM"),
+    (linalg, "_LONG"),
+    (ordering, "_MANY"),
+    (_m, "_MANY"),
     (predictor, "_LARGE"),
     (problem, "_LARGE"),
     (linalg, "_CACHE_CELLS"),
-    (pairs, "_MERGE_FROM"),
+    (pairs, "_INTERPOLATE_FROM"),
     (polyhedral, "_MANY_ROWS"),
     (leverage, "_CACHED_CELLS"),
 ]
@@ -39,14 +44,20 @@ THRESHOLDS = [
         (smf.rank_gee, "gaussian", {"cov_struct": "ar1"}),
         (smf.rank_gee, "gaussian", {"cov_struct": "exchangeable", "leverage": "gr"}),
         (smf.trimmed_gee, "gaussian", {"cov_struct": "exchangeable"}),
+        (smf.robust_gee, "gaussian", {"cov_struct": "ar1", "residuals": "conditional"}),
+        (smf.robust_gee, "gaussian", {"cov_struct": "nested", "dep_data": "side", "residuals": "conditional"}),
+        (smf.robust_mixedlm, "gaussian", {"re_formula": "~ t"}),
+        (smf.el_gee, "gaussian", {}),
+        (smf.growth_curve, "gaussian", {}),
     ],
 )
 def test_routes_for_many_rows_give_the_same_fit(function, family, options, monkeypatch):
     frame, found = study(n_subjects=700, family=family), []
+    frame["side"], options = frame.t % 2, options if family == "gaussian" else options | {"family": family}
     for threshold in (10**9, 10):
         for module, name in THRESHOLDS:
             monkeypatch.setattr(module, name, threshold)
-        found.append(function(FORMULA, "subject", frame, time="t", family=family, **options).fit())
+        found.append(function(FORMULA, groups="subject", data=frame, time="t", **options).fit())
     plain, quick = found
     assert_allclose((quick.params - plain.params) / plain.bse, 0, atol=1e-4)
     assert_allclose([quick.bse, quick.df_inference], [plain.bse, plain.df_inference], rtol=1e-4)
@@ -89,10 +100,57 @@ def test_thousands_of_degrees_of_freedom_are_within_their_bound(monkeypatch):
     assert excess.min() > -1e-9
 
 
+@pytest.mark.parametrize(("cov_type", "power"), [("kauermann_carroll", 0.5), ("bias_reduced", 1)])
+@pytest.mark.parametrize("cached_rows", [0, 10**9])
+def test_corrections_for_thousands_of_subjects_equal_their_definition(cov_type, power, cached_rows, monkeypatch):
+    monkeypatch.setattr(layout, "_PART_CELLS", 10)
+    monkeypatch.setattr(layout, "_CACHED_ROWS", cached_rows)
+    frame = study(n_subjects=3000, n_visits=4).assign(x=lambda rows: rows.x**3)
+    results = smf.robust_gee(FORMULA, "subject", frame, norm="least_squares").fit(cov_type)
+    exog, residuals = results.model.exog, results.resid.to_numpy()
+    inverse, scores = np.linalg.inv(exog.T @ exog), []
+    for rows in frame.groupby("subject").indices.values():
+        values, axes = np.linalg.eigh(np.eye(len(rows)) - exog[rows] @ inverse @ exog[rows].T)
+        scores.append(residuals[rows] @ (axes / values**power) @ axes.T @ exog[rows] @ inverse)
+    assert 0.005 < results.get_hat_matrix_diag().groupby(frame.subject).sum().max() < leverage._SMALL
+    assert_allclose(results.bse, np.linalg.norm(scores, axis=0), rtol=1e-8)
+
+
+def test_many_distinct_times_are_numbered_in_order():
+    times = np.random.default_rng(0).uniform(-50, 50, 20_000).round(3)
+    visit, distinct, labels = columns.visits(pd.Series(times, name="t"))
+    assert np.array_equal(distinct, np.unique(times))
+    assert np.array_equal(distinct[visit], times)
+    pd.testing.assert_index_equal(labels, pd.Index(distinct, name="t"))
+
+
+AWKWARD = {
+    "normal": lambda z: z,
+    "tied": lambda z: z.round(1),
+    "nearly tied": lambda z: z.round() + 1e-14 * z[::-1],
+    "mostly zero": lambda z: z * (z > 2.5),
+    "wild": lambda z: np.where(np.abs(z) > 1.5, np.sign(z) * 1e308, z),
+    "wild tails": lambda z: np.where(np.abs(z) > 3, z * 1e307, z),
+    "tiny": lambda z: z * 1e-320,
+}
+
+
+@pytest.mark.parametrize("kind", AWKWARD)
+def test_sorting_and_counting_many_values_equal_numpy(kind):
+    values = AWKWARD[kind](np.random.default_rng(0).normal(size=30_000))
+    ordered, order = ordering.sort_with_order(values)
+    assert np.array_equal(ordered, np.sort(values))
+    assert np.array_equal(values[order], ordered)
+    assert np.array_equal(np.sort(order), np.arange(len(values)))
+    limits = np.concatenate([values, -values, np.nextafter(values, -np.inf), [-np.inf, np.inf]])
+    assert np.array_equal(ordering.CountUpTo(ordered)(limits), ordered.searchsorted(limits, side="right"))
+
+
 @pytest.mark.parametrize("decimals", [0, 2, 12])
 @pytest.mark.parametrize("is_weighted", [False, True])
-def test_merged_pair_quantiles_equal_the_listed_pairs(decimals, is_weighted, monkeypatch):
-    monkeypatch.setattr(pairs, "_MERGE_FROM", 100)
+def test_quantiles_of_many_pairs_equal_the_listed_pairs(decimals, is_weighted, monkeypatch):
+    monkeypatch.setattr(pairs, "_INTERPOLATE_FROM", 100)
+    monkeypatch.setattr(ordering, "_MANY", 100)
     generator = np.random.default_rng(decimals)
     values = generator.standard_t(2, 1500).round(decimals)
     weights = generator.integers(1, 4, 1500) if is_weighted else np.ones(1500, dtype=int)

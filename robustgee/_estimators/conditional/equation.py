@@ -23,11 +23,6 @@ def linearize(iteration: Iteration, norm: Norm) -> Equation:
     _, judged, z = iteration.judge(norm)
     case = np.ones(panel.n_rows) if iteration.case_weights is None else iteration.case_weights
     left = precision.judge(design)
-    pulled = by_row(precision.diagonal, left.residuals)
-    is_weighted = iteration.case_weights is not None
-    weighted = by_row(case, design) if is_weighted else design
-    information = weighted.T @ pulled
-    information = (information + information.T) / 2
 
     falls = np.clip(norm.weights(z.rows), 0, 1) - norm.psi_deriv(z.rows)
     falling = np.flatnonzero(falls > 1e-12)
@@ -39,6 +34,11 @@ def linearize(iteration: Iteration, norm: Norm) -> Equation:
     rate = z.distances[falling] * (z.subjects if judged.totals.shape[1] > 1 else z.distances)[falling]
     lost += gram(pulls, (case[panel.bounds[:-1]] * falls)[falling] / rate)
 
+    pulled = np.multiply(left.residuals, precision.diagonal[:, None], out=left.residuals)
+    is_weighted = iteration.case_weights is not None
+    weighted = by_row(case, design) if is_weighted else design
+    information = weighted.T @ pulled
+    information = (information + information.T) / 2
     root = inverse_root(information)
     shares, vectors = np.linalg.eigh(root.T @ lost @ root)
     back = np.linalg.inv(root @ vectors)
@@ -52,6 +52,7 @@ def linearize(iteration: Iteration, norm: Norm) -> Equation:
     meat = by_row(case, weighted).T @ pulled if is_weighted else information
     naive = inverse @ meat @ inverse * spread / slope**2
     # The design as the weights leave it: a rejected row has no leverage.
+    del design, weighted  # They would set the peak memory.
     effective = precision.variance.whiten(precision.variance.times(pulled))
     effective = by_row(np.sqrt(case), effective) if is_weighted else effective
     return Equation(effective, subject_scores, bread, naive, pooled=(subject_scores.sum(axis=0), slope * information))

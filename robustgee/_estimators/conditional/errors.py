@@ -35,7 +35,11 @@ class Errors(ABC):
 
     @abstractmethod
     def times(self, values: Array) -> Array:
-        """The covariance times (N, k) values."""
+        """The covariance times (N, k) values, in memory of its own."""
+
+    def square(self, values: Array) -> float:
+        """The trace of ``values' covariance values``."""
+        return float(np.einsum("nk,nk->", values, self.times(values)))
 
     @abstractmethod
     def whiten(self, values: Array) -> Array: ...
@@ -51,6 +55,9 @@ class Errors(ABC):
 class Independent(Errors):
     def times(self, values: Array) -> Array:
         return self.variance * values
+
+    def square(self, values: Array) -> float:
+        return self.variance * float(np.einsum("nk,nk->", values, values))
 
     def whiten(self, values: Array) -> Array:
         return values / np.sqrt(self.variance)

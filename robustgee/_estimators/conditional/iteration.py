@@ -14,7 +14,7 @@ from robustgee._estimators.conditional.weighing import DEFAULT_NORM, NO_WEIGHT, 
 from robustgee._estimators.conditional.working import reestimated
 from robustgee._families.laws import Law
 from robustgee._numerics.fixed_point import OutOfRange
-from robustgee._numerics.linalg import by_row, inverse_root
+from robustgee._numerics.linalg import by_row, inverse_root, product
 from robustgee._typing import Array
 from robustgee.norms import Huber, Norm
 
@@ -80,7 +80,7 @@ class Iteration:
         """Turn the rows' weights into added variances, on the conditional variances last seen."""
         added, low = np.zeros(len(rows)), np.flatnonzero(rows != 1)
         added[low] = self.precision.variances[low] * (1 / np.maximum(rows[low], NO_WEIGHT) - 1)
-        self.precision = Precision(self.parameters.variance(self.theta), added, subjects)
+        self.precision = Precision(self.parameters.variance(self.theta), added, subjects.copy())
 
     def _tame(self, norm: Norm) -> Array:
         """The residuals, with zero for any absurd one."""
@@ -120,9 +120,7 @@ class Iteration:
         for number in range(maxiter):
             self.n_iter += 1
             _, judged, z = self.judge(norm)
-            moved = rows.move(np.clip(norm.weights(z.rows), 0, 1)) + subjects.move(
-                np.clip(norm.weights(z.subjects), 0, 1)
-            )
+            moved = rows.move(norm.weights(z.rows)) + subjects.move(norm.weights(z.subjects))
             if coefficients:
                 # What matters of the weights' moves shows in the steps that they cause.
                 drift += moved / self.panel.n_rows
@@ -153,7 +151,7 @@ class Iteration:
             return Curvature(root, np.empty(0), np.empty(0))
         derivatives, restriction = Derivatives(self.parameters, self.theta, precision), np.zeros(len(self.theta))
         if self.reml:
-            restriction = derivatives.squares(pulled @ root)
+            restriction = derivatives.squares(product(pulled, root))
         return Curvature(root, derivatives.information(precision.diagonal[:, None] * judged.residuals), restriction)
 
     def _step_coefficients(self, judged: Judged, curvature: Curvature) -> float:

@@ -11,7 +11,8 @@ from robustgee._data.layout import Layout
 from robustgee._data.nesting import nesting_of
 from robustgee._estimators.conditional.errors import Dense, Errors, Independent, Markov
 from robustgee._estimators.conditional.precision import Variance
-from robustgee._numerics.layers import Groups, Layer
+from robustgee._numerics.groups import Groups
+from robustgee._numerics.layers import Layer
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
 from robustgee.cov_struct._base import LIMIT

@@ -12,6 +12,7 @@ import numpy as np
 from robustgee._estimators.conditional.errors import Errors, Independent
 from robustgee._numerics import layers
 from robustgee._numerics.layers import Layer, inverses, multiply
+from robustgee._numerics.linalg import by_row
 from robustgee._typing import Array
 
 # Relative to the information of one row, this little is none.
@@ -38,7 +39,10 @@ class Variance:
 
     def times(self, values: Array) -> Array:
         values = self.scaled(values, 1)
-        return self.scaled(self.errors.times(values) + sum(layer.times(values) for layer in self.layers), 1)
+        total = self.errors.times(values)
+        for layer in self.layers:
+            total += layer.times(values)
+        return self.scaled(total, 1)
 
     def whiten(self, values: Array) -> Array:
         if len(self.layers) == 1 and self.layers[0].design is None and isinstance(self.errors, Independent):
@@ -49,25 +53,35 @@ class Variance:
         return layers.whiten(whitened, self.errors.whiten(self.scaled(values, -1)))[0]
 
 
+def _inverse_of_sum(variances: Array | float, added: Array) -> Array:
+    total = variances + added
+    return np.reciprocal(total, out=total)
+
+
 class _Stage:
     """One layer on top of those within it, under which its design has these left-out residuals; None for ones."""
 
-    def __init__(self, layer: Layer, design: Array | None, precisions: Array, weights: Array | None) -> None:
-        self.layer, self.design, self.precisions, self.weights = layer, design, precisions[:, None], weights
+    def __init__(
+        self, layer: Layer, design: Array | None, variances: Array | float, added: Array, weights: Array | None
+    ) -> None:
+        self.layer, self.design, precisions = layer, design, _inverse_of_sum(variances, added)
+        self._weighted = precisions[:, None] if layer.design is None else by_row(precisions, layer.design)
         groups, identity = layer.groups, np.eye(len(layer.covariance))
-        self.information = groups.products(None, self.precisions) if design is None else self.totals(design)
+        self.information = groups.products(None, self._weighted) if design is None else self.totals(design)
         self.relief, self.determinants = inverses(identity + multiply(layer.covariance[None], self.information))
         self.posterior = multiply(self.relief, layer.covariance[None])
         if weights is not None:
             self.unshrunk, self.sizes = inverses(self.information + _RIDGE * float(precisions.max()) * identity)
             self.posterior = self.posterior + (1 - weights)[:, None, None] * (self.unshrunk - self.posterior)
         pulled = groups.spread(design, self.posterior)
-        self.leverage = pulled[:, 0] if design is None else np.einsum("nq,nq->n", pulled, design)
-        kept = np.multiply(precisions, self.leverage)
+        leverage = pulled[:, 0] if design is None else np.einsum("nq,nq->n", pulled, design)
+        kept = np.multiply(precisions, leverage)
         self.stretch = np.reciprocal(np.maximum(np.subtract(1, kept, out=kept), 1e-12, out=kept), out=kept)
+        #: The rows' variances about their predictions, now with this layer.
+        self.variances = np.add(np.multiply(leverage, self.stretch, out=leverage), variances, out=leverage)
 
     def totals(self, residuals: Array) -> Array:
-        return self.layer.groups.products(self.layer.design, self.precisions * residuals)
+        return self.layer.groups.products(self._weighted, residuals)
 
     def apply(self, residuals: Array, totals: Array) -> Array:
         left = self.layer.groups.spread(self.design, multiply(self.posterior, totals))
@@ -93,13 +107,11 @@ class Precision:
         for layer in variance.layers:
             weights = subject_weights if layer is variance.layers[-1] else None
             is_plain = layer.design is None and not self._stages and isinstance(variance.errors, Independent)
-            stage = _Stage(
-                layer, None if is_plain else self._within(layer.columns, self._stages), 1 / (variances + added), weights
-            )
-            variances = variances + stage.leverage * stage.stretch
-            self._stages.append(stage)
+            design = None if is_plain else self._within(layer.columns, self._stages)
+            self._stages.append(_Stage(layer, design, variances, added, weights))
+            variances = self._stages[-1].variances
         self.variances = variance.scaled(np.asarray(variances), 2)
-        self.diagonal = 1 / (self.variances + self.added)
+        self.diagonal = _inverse_of_sum(self.variances, self.added)
 
     def _within(self, values: Array, stages: list[_Stage]) -> Array:
         residuals = self._base.residuals(values)

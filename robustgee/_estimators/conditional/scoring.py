@@ -60,15 +60,15 @@ class Derivatives:
     def squares(self, values: Array) -> Array:
         """The trace of ``values' derivative values`` for each, without forming the products."""
         scaled, errors = self.precision.variance.scaled(values, 1), self.precision.variance.errors
-        found = [[np.vdot(scaled, errors.times(scaled)) / self.theta[0]]]
+        found = [[errors.square(scaled) / self.theta[0]]]
         for term in (term for term in self.parameters.terms if term.free):
             totals = term.groups.products(term.design, scaled)
             found.append(list(term.gradient(np.tensordot(totals, totals, ((0, 2), (0, 2))))))
-        return np.concatenate([*found, [np.vdot(values, each) for each in self._nonlinear_times(values)]])
+        return np.concatenate([*found, [np.einsum("nk,nk->", values, each) for each in self._nonlinear_times(values)]])
 
     def information(self, scores: Array) -> Array:
         """The average information. It has a floor, since residuals that are all zero, as ties give, carry none."""
-        directions = np.column_stack(self.times(scores))
+        directions = np.vstack([each.T for each in self.times(scores)]).T
         units = np.where(
             np.arange(len(self.theta)) < self.parameters.n_variances, self.theta[0] + np.abs(self.theta), 1
         )

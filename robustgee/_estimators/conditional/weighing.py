@@ -45,7 +45,8 @@ class Standardized:
             subjects = np.maximum(distances - _shift(np.rint(precision.subject_ranks).astype(int)), 0)
         elif calibrate:
             subjects = distances / max(median_scale(distances), 1)
-        return cls(judged.residuals[:, 0] / np.sqrt(precision.variances), distances, subjects)
+        spread = np.sqrt(precision.variances)
+        return cls(np.divide(judged.residuals[:, 0], spread, out=spread), distances, subjects)
 
 
 @cache
@@ -72,15 +73,15 @@ class Relaxed:
     """
 
     def __init__(self, values: Array) -> None:
-        self.values, self._gain, self._last = values, np.ones(len(values)), np.zeros(len(values))
+        self.values, self._gain, self._last = values.copy(), np.ones(len(values)), np.zeros(len(values))
 
     def move(self, targets: Array) -> float:
-        """Returns the sum of the squared moves."""
-        gaps = targets - self.values
-        moving = np.flatnonzero(np.abs(gaps) > 1e-10)  # The sign of a rounding error must not count as a swing.
+        """The targets are cut to between 0 and 1. Returns the sum of the squared moves."""
+        gaps = np.clip(targets, 0, 1)
+        gaps -= self.values
+        moving = np.flatnonzero((gaps > 1e-10) | (gaps < -1e-10))  # A rounding error must not count as a swing.
         gaps, gain = gaps[moving], self._gain[moving]
         gain = np.where(gaps * self._last[moving] < 0, gain / 2, np.minimum(gain * 1.2, 1))
         self._gain[moving], self._last[moving] = gain, gaps
-        self.values = self.values.copy()
-        self.values[moving] = np.where(gain == 1, targets[moving], self.values[moving] + gain * gaps)
+        self.values[moving] = np.where(gain == 1, np.clip(targets[moving], 0, 1), self.values[moving] + gain * gaps)
         return float(np.sum((gain * gaps) ** 2))

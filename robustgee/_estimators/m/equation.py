@@ -11,9 +11,9 @@ import numpy as np
 from robustgee._data.panel import Panel
 from robustgee._estimators.solution import Equation
 from robustgee._estimators.spread import smooth_by
-from robustgee._estimators.whitening import weighted_whitening, whitened, whitened_parts
+from robustgee._estimators.whitening import normal_equations, weighted_whitening, whitened, whitened_parts
 from robustgee._families.laws import Law
-from robustgee._numerics.linalg import gram, inverse_root, invert
+from robustgee._numerics.linalg import gram, inverse_root, invert, times
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
 from robustgee.norms import Norm
@@ -62,11 +62,14 @@ class Weighting:
     def _factor(self, rows: Rows, slopes: Array | float) -> Array | float:
         return rows.factor * self.root_weights / self.size * slopes
 
+    def _weighted(self, scores: Array) -> Array:
+        return times(self.root_weights / self.size, scores)
+
     def design(self, panel: Panel, rows: Rows) -> Array:
         return whitened(self.structure, panel, rows.gradient, self._factor(rows, self.gain))
 
     def design_and_bread(self, panel: Panel, rows: Rows, slopes: Array | float) -> tuple[Array, Array]:
-        design, bread = np.empty(rows.gradient.shape), np.zeros((rows.gradient.shape[1],) * 2)
+        design, bread = np.empty_like(rows.gradient), np.zeros((rows.gradient.shape[1],) * 2)
         factors = self._factor(rows, self.gain), self._factor(rows, slopes)
         for part, (own, sloped) in whitened_parts(self.structure, panel, rows.gradient, *factors):
             design[part] = own
@@ -75,22 +78,18 @@ class Weighting:
 
     def total_and_information(self, panel: Panel, rows: Rows) -> tuple[Array, Array]:
         """The equation's value, and the matrix of reweighted least squares."""
-        scores, weights = self.scores(panel, rows.scores), rows.norm.weights(rows.z) / self.gain + 1e-8
-        total, information = np.zeros(rows.gradient.shape[1]), np.zeros((rows.gradient.shape[1],) * 2)
-        for part, (design,) in whitened_parts(self.structure, panel, rows.gradient, self._factor(rows, self.gain)):
-            total += scores[part] @ design
-            information += gram(design, weights[part])
-        return total, information
+        scores, weights = self._weighted(rows.scores), rows.norm.weights(rows.z) / self.gain + 1e-8
+        return normal_equations(self.structure, panel, rows.gradient, self._factor(rows, self.gain), scores, weights)
 
     def total(self, panel: Panel, rows: Rows) -> Array:
         """The equation's value alone, which a closed form gives without whitening the design."""
-        pulls = self.structure.inverse_times(panel, rows.scores * (self.root_weights / self.size))
+        pulls = self.structure.inverse_times(panel, self._weighted(rows.scores))
         if pulls is None:
             return self.scores(panel, rows.scores) @ self.design(panel, rows)
         return (pulls * self._factor(rows, self.gain)) @ rows.gradient
 
     def scores(self, panel: Panel, scores: Array) -> Array:
-        return weighted_whitening(self.structure, panel, scores * (self.root_weights / self.size))
+        return weighted_whitening(self.structure, panel, self._weighted(scores))
 
     def learn(
         self, panel: Panel, rows: Rows, structure: WorkingStructure, scale_by: str | None, is_held: bool
@@ -103,7 +102,9 @@ class Weighting:
             size = np.sqrt(np.maximum(squares / squares.mean(), 1e-12))
             slopes = smooth_by(panel, rows.norm.psi_deriv(rows.z) + 1e-6, rows.mean, scale_by)
             gain = slopes / slopes.mean()
-        structure = structure.held(panel) if is_held else structure.estimate(panel, rows.scores / size, rows.z)
+        structure = (
+            structure.held(panel) if is_held else structure.estimate(panel, times(1 / size, rows.scores), rows.z)
+        )
         return replace(self, structure=structure, size=size, gain=gain)
 
 
@@ -133,7 +134,8 @@ def linearize(
     if variances is not None:
         inverse, meat, modelled = invert(bread), gram(design, variances * unit * counted), None
     else:
-        common = unit * np.average((rows.scores / weighting.size) ** 2, weights=counted * panel.case_weights)
+        shares = times(panel.case_weights, counted)
+        common = unit * (times(1 / weighting.size, rows.scores) ** 2 @ shares) / shares.sum()
         common /= 1 - len(bread) / panel.n_rows
         meat = gram(design, common * counted) if np.ndim(common) else common * information
         inverse, modelled = invert(pooled), (subject_scores.sum(axis=0), pooled)

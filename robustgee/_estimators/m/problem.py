@@ -128,19 +128,23 @@ class Problem(ABC):
 
     def equation(self, rows: Rows, weighting: Weighting) -> tuple[Equation, bool]:
         equation, is_flat = self._linearize(rows, weighting)
-        panel, options = self.panel, self.options
+        panel = self.panel
         equation = allow_for_dropout(
             panel, equation, lambda: by_row(weighting.scores(panel, rows.scores), weighting.design(panel, rows))
         )
-        if options.structure.is_full_matrix and options.dep_updates != 0:
-            equation = replace(equation, estimated="matrix")
-        elif options.scale_by == "visit":
-            equation = replace(equation, estimated="variances", noise=VISIT_SPREAD_NOISE)
-        return equation, is_flat
+        return self._with_estimated(equation), is_flat
 
-    def solution(self, root: Root, weighting: Weighting) -> Solution[MState]:
+    def _with_estimated(self, equation: Equation) -> Equation:
+        if self.options.structure.is_full_matrix and self.options.dep_updates != 0:
+            return replace(equation, estimated="matrix")
+        if self.options.scale_by == "visit":
+            return replace(equation, estimated="variances", noise=VISIT_SPREAD_NOISE)
+        return equation
+
+    def solution(self, root: Root, weighting: Weighting, blank: bool = False) -> Solution[MState]:
+        """If ``blank``, its equation says only what was estimated."""
         rows = self.rows(root.value, exact=True)
-        equation, is_flat = self.equation(rows, weighting)
+        equation, is_flat = (self._with_estimated(Equation.blank()), False) if blank else self.equation(rows, weighting)
         spread, power, cautions = self._reported(rows, weighting)
         return Solution(
             coef=root.value[: self.n_coef],

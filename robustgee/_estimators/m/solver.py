@@ -68,6 +68,12 @@ class MSolver(MOptions, Solver[MState]):
         problem, root, weighting = self._stages(panel, coef, spread_factor, TOLERANCE)
         return problem.solution(root, weighting)
 
+    def solve_for_weighting(self, panel: Panel, start: Array | None) -> Solution[MState]:
+        """The fit with a blank equation, for an estimator that takes over its spread and structure."""
+        with np.errstate(all="ignore"):
+            problem, root, weighting = self._stages(panel, start, 1.0, TOLERANCE)
+            return problem.solution(root, weighting, blank=True)
+
     def replicate(self, panel: Panel, start: Array) -> Array | None:
         if self.norm.tuning_is_auto:
             return super().replicate(panel, start)

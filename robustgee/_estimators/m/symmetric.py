@@ -8,7 +8,7 @@ from robustgee._estimators.solution import Equation
 from robustgee._estimators.spread import robust_spread
 from robustgee._numerics import polyhedral
 from robustgee._numerics.fixed_point import Root
-from robustgee._numerics.linalg import by_row, gram, inverse_root
+from robustgee._numerics.linalg import by_row, gram, inverse_root, times
 from robustgee._typing import Array
 from robustgee.norms import Median
 
@@ -51,7 +51,7 @@ class SymmetricProblem(Problem):
             self.limits.check(np.sqrt(variance) * np.max(shape))
             return float(np.sqrt(variance)), np.sqrt(variance) * shape
         widest = float(np.max(shape))
-        scale, spread, _ = robust_spread(panel, residuals / shape, mean, scale_by, self.limits.floor / widest)
+        scale, spread, _ = robust_spread(panel, times(1 / shape, residuals), mean, scale_by, self.limits.floor / widest)
         self.limits.check(spread * widest)
         return scale, spread * shape
 

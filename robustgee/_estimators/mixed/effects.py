@@ -62,7 +62,8 @@ class RandomEffects(WorkingStructure):
             level = self.levels[columns[0] - count] if columns and columns[0] >= count else 0
             free = [(i, j) for i, column in enumerate(columns) for j in range(i + 1) if i == j or column < count]
             is_one = np.allclose(design[:, columns], 1, rtol=1e-12, atol=0)
-            terms.append(Term(groups[level], None if is_one and len(columns) < 2 else design[:, columns], tuple(free)))
+            own = None if is_one and len(columns) < 2 else np.asfortranarray(design[:, columns])
+            terms.append(Term(groups[level], own, tuple(free)))
         return Parameters(layout, terms, self.serial)
 
     def fitted(self, parameters: Parameters, theta: Array, unit: float) -> Self:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import optimize
 
-from robustgee._numerics.linalg import by_row, gram
+from robustgee._numerics.linalg import by_row, gram, take_rows
+from robustgee._numerics.ordering import sort_with_order
 from robustgee._numerics.pairs import Pairs
 from robustgee._numerics.polyhedral import Objective, Rounded
 from robustgee._numerics.scales import mad, median
@@ -27,8 +28,7 @@ def rank_dispersion(scores: RankScores, n_rows: int, weights: Array | None = Non
     fixed, ones = scores.scores(n_rows), np.ones(n_rows)
 
     def objective(residuals: Array, width: float) -> Rounded:
-        order = np.argsort(residuals)
-        ordered = residuals[order]
+        ordered, order = sort_with_order(residuals)
         mass = ones if weights is None else weights[order]
         exact = fixed if weights is None else scores.weighted_scores(mass)
         bounds = optimize.isotonic_regression(ordered - width * exact, weights=mass).blocks
@@ -45,12 +45,12 @@ def rank_dispersion(scores: RankScores, n_rows: int, weights: Array | None = Non
         deviations = centre(ordered[pooled] - np.repeat(ordered[pooled[starts]], sizes))
         excess = centre(exact[pooled]) - deviations / width
         gradient = np.empty(n_rows)
-        gradient[order] = mass * exact
+        gradient[order] = exact if weights is None else mass * exact
         gradient[order[pooled]] -= pooled_mass * excess
         return Rounded(
             gradient,
             float((pooled_mass * excess) @ deviations),
-            lambda design: gram(centre(design[order[pooled]]), pooled_mass) / width,
+            lambda design: gram(centre(take_rows(design, order[pooled])), pooled_mass) / width,
         )
 
     return objective

@@ -10,7 +10,7 @@ from robustgee._estimators.rank.dispersion import HighBreakdownPairs, midrank_sc
 from robustgee._estimators.rank.frame import Frame
 from robustgee._estimators.rank.tau import density_window, steepness, tau, tau_sign
 from robustgee._estimators.solution import Equation, trust
-from robustgee._numerics.linalg import by_row, gram, invert
+from robustgee._numerics.linalg import by_row, gram, invert, take_rows
 from robustgee._numerics.pairs import Pairs
 from robustgee._typing import Array
 from robustgee.exceptions import FitError
@@ -44,9 +44,9 @@ class Ranked:
 class _Parts:
     """What the equation needs of the ranks.
 
-    ``pulls`` are the rows' weighted scores and ``partners`` their effects on the other rows' terms. ``signs`` are the
-    scores of the level, and ``density`` how fast each falls. ``squares`` are the variances of the pulls, and
-    ``sign_spread`` the standard deviation of a sign, if the working model is right.
+    ``pulls`` are the rows' weighted scores and ``partners`` the subjects' effects on the other rows' terms.
+    ``signs`` are the scores of the level, and ``density`` how fast each falls. ``squares`` are the variances of the
+    pulls, and ``sign_spread`` the standard deviation of a sign, if the working model is right.
     """
 
     pulls: Array
@@ -81,9 +81,9 @@ def linearize(
     scores = midrank_scores(rank_scores, pairs)
     if hbr:
         pulls, partners, close = hbr.pair_sums(residuals, frame.centred, reach + pairs.fuzz, pairs.fuzz)
-        neighbours = pairs.neighbours(reach)
+        partners, neighbours = panel.sums(partners), pairs.neighbours(reach)
     else:
-        pulls, (partners, close, neighbours) = weights * scores, _pair_sums(pairs, frame.centred, rising, reach)
+        pulls, (partners, close, neighbours) = weights * scores, _pair_sums(panel, pairs, frame.centred, rising, reach)
 
     if median:
         level_tau = tau_sign(pairs, n_slopes, level_tau)
@@ -131,7 +131,7 @@ def linearize_spread(
     spreads = [float(np.sqrt(np.mean(weights * (each - np.mean(weights * each)) ** 2))) for each in (scores, signs)]
     parts = _Parts(
         pulls=weights * scores,
-        partners=cells.partners(rank_scores, frame.centred),
+        partners=panel.sums(cells.partners(rank_scores, frame.centred)),
         slope=wide.curvature(rank_scores, frame.centred),
         tau=1 / slope,
         signs=signs,
@@ -166,7 +166,7 @@ def _equation(panel: Panel, frame: Frame, parts: _Parts, pairs_are_alike: bool) 
     # A row moves the equation by its own score and by shifting the ranks of the others. The scores are
     # not centred within subjects: that would zero the variance of a treatment effect.
     own = np.column_stack([panel.weighted_sums(parts.pulls, frame.centred), panel.sums(weights * parts.signs)])
-    shifts = panel.sums(parts.partners) - np.outer(panel.sums(weights), parts.partners.mean(axis=0))
+    shifts = parts.partners - np.outer(panel.sums(weights), parts.partners.sum(axis=0) / n_rows)
     believed = trust(np.linalg.eigvalsh(gram(own)), panel.n_subjects).min()
     subject_scores = own + believed * np.column_stack([shifts, np.zeros(len(shifts))])
     design, inverse = frame.design if frame.is_even else by_row(np.sqrt(weights), frame.design), invert(pooled)
@@ -180,25 +180,24 @@ def _shortfall(matrix: Array, least: float) -> float:
     return max(least - float(np.linalg.eigvalsh((matrix + matrix.T) / 2).min(initial=np.inf)), 0.0)
 
 
-def _pair_sums(pairs: Pairs, design: Array, rising: Array, reach: float) -> tuple[Array, Array, Array]:
-    """Each row's effect on the terms of the rows above it, the sum of ``z_i (z_i - z_j)'`` over close pairs, and the
-    weight of each sorted row's neighbours. One column at a time stays in the processor's cache.
+def _pair_sums(panel: Panel, pairs: Pairs, design: Array, rising: Array, reach: float) -> tuple[Array, Array, Array]:
+    """Each subject's effect on the terms of the rows above its own, the sum of ``z_i (z_i - z_j)'`` over close pairs,
+    and the weight of each sorted row's neighbours. One column at a time stays in the processor's cache.
     """
     low, high = (pairs.count_below(pairs.sorted + sign * (reach + pairs.fuzz)) for sign in (-1, 1))
-    ordered, running = np.ascontiguousarray(design.take(pairs.order, axis=0).T), np.zeros(len(design) + 1)
+    ordered, running = np.ascontiguousarray(take_rows(design, pairs.order).T), np.zeros(len(design) + 1)
 
     def summed(values: Array) -> Array:
         np.cumsum(values, out=running[1:])
         return running
 
     within, steep = summed(pairs.weights).take(high) - running.take(low), rising * pairs.weights
-    firsts = np.repeat(pairs.tie_starts, pairs.tie_sizes)
+    firsts, subject = np.repeat(pairs.tie_starts, pairs.tie_sizes), panel.subject.take(pairs.order)
     lasts, shares = firsts + np.repeat(pairs.tie_sizes, pairs.tie_sizes), pairs.weights / (2 * len(design) + 2)
-    partners, close = np.empty(ordered.shape), np.empty((len(ordered),) * 2)
+    partners, close = np.empty((panel.n_subjects, len(ordered))), np.empty((len(ordered),) * 2)
     for place, column in enumerate(ordered):
         pulled = within * column - summed(pairs.weights * column).take(high) + running.take(low)
         close[:, place] = ordered @ (steep * pulled)
-        partners[place, pairs.order] = shares * (
-            2 * summed(steep * column)[-1] - running.take(firsts) - running.take(lasts)
-        )
-    return partners.T, close, within - pairs.weights
+        above = 2 * summed(steep * column)[-1] - running.take(firsts) - running.take(lasts)
+        partners[:, place] = np.bincount(subject, shares * above)
+    return partners, close, within - pairs.weights

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from robustgee._estimators.solution import Equation
-from robustgee._numerics.linalg import by_row, gram, inverse_root, invert
+from robustgee._numerics.linalg import by_row, gram, inverse_root, invert, product
 from robustgee._typing import Array
 
 
@@ -27,7 +27,7 @@ class Frame:
         if size > 1e-6:
             constant = np.append(constant, size)
         others = np.linalg.svd(constant[None])[2][1:].T
-        self.centred = design @ (basis @ others[:n_coef])
+        self.centred = product(design, basis @ others[:n_coef])
         for column, share in zip(self.centred.T, others[n_coef:].ravel(), strict=False):
             column += share / size * rest
         self.back = basis @ np.column_stack([others, constant])[:n_coef]

@@ -102,7 +102,7 @@ class RankSolver(Solver[RankState]):
             start = trimmed_coef(panel, self.law, HALF, self.options.seed, start)
         norm = Tukey() if self.leverage == "hbr" else Huber()
         options = (self.scale_by, self.leverage == "gr", self.options.maxiter, self.options.dep_updates)
-        pilot: Solution[Any] = MSolver(norm, self.law, self.structure, *options).solve(panel, start)
+        pilot: Solution[Any] = MSolver(norm, self.law, self.structure, *options).solve_for_weighting(panel, start)
         z = (panel.endog - pilot.mean) / pilot.spread
         state, cell = self._state(panel, pilot, z), self._cell(panel, pilot)
         is_resolved = cell and panel.tie_counts.max() < _MOST_TIED * panel.n_rows
