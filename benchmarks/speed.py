@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+import timeit
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -157,12 +158,13 @@ def wide(bench):
 
 
 def layouts(bench):
+    """Every size gets as many runs, since the best of more runs is faster by chance alone."""
     counts, rows = (1000, 10_000) if bench.quick else (10_000, 100_000, 1_000_000), []
     for layout in ("balanced", "irregular times", "20 huge clusters"):
         frames = {count: study(count, layout) for count in counts}
         for name in tqdm(list(FITS)[:6], layout, leave=False, disable=None):
             found = {
-                f"{count:,} rows": best(lambda name=name, data=data: ours(name, data), 1)
+                f"{count:,} rows": min(timeit.repeat(partial(ours, name, data), "gc.enable()", number=1, repeat=5))
                 for count, data in frames.items()
             }
             row = {"Layout": layout, "Fit": name} | {key: f"{1000 * value:,.0f}" for key, value in found.items()}
