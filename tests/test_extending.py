@@ -68,3 +68,26 @@ def test_a_faulty_structure_is_named(manual, matrix, message):
 
     with pytest.raises(ValueError, match=f"Faulty.working_matrix.*{message}"):
         fit("robust_gee", study(), cov_struct=Faulty())
+
+
+class EstimatesInPlace(rg.cov_struct.Exchangeable):
+    def estimate(self, layout, scores, residuals):
+        fitted = super().estimate(layout, scores, residuals)
+        scores[:] = 0
+        return fitted
+
+
+class WhitensInPlace(rg.cov_struct.Exchangeable):
+    def whiten(self, layout, values):
+        values[:] = super().whiten(layout, values)
+        return values
+
+
+@pytest.mark.parametrize("structure", [EstimatesInPlace, WhitensInPlace])
+def test_a_structure_that_overwrites_its_scores_cannot_change_the_fit(structure):
+    expected, found = (
+        smf.robust_gee(FORMULA, "subject", study(), cov_struct=each()).fit()
+        for each in (rg.cov_struct.Exchangeable, structure)
+    )
+    assert_allclose([found.params, found.bse], [expected.params, expected.bse], rtol=1e-7)
+    assert_allclose(found.cov_naive, expected.cov_naive, rtol=1e-7)

@@ -63,7 +63,8 @@ class Weighting:
         return rows.factor * self.root_weights / self.size * slopes
 
     def _weighted(self, scores: Array) -> Array:
-        return times(self.root_weights / self.size, scores)
+        """Always a copy, since a user's structure may overwrite what it is given."""
+        return scores * (self.root_weights / self.size)
 
     def design(self, panel: Panel, rows: Rows) -> Array:
         return whitened(self.structure, panel, rows.gradient, self._factor(rows, self.gain))
@@ -102,9 +103,7 @@ class Weighting:
             size = np.sqrt(np.maximum(squares / squares.mean(), 1e-12))
             slopes = smooth_by(panel, rows.norm.psi_deriv(rows.z) + 1e-6, rows.mean, scale_by)
             gain = slopes / slopes.mean()
-        structure = (
-            structure.held(panel) if is_held else structure.estimate(panel, times(1 / size, rows.scores), rows.z)
-        )
+        structure = structure.held(panel) if is_held else structure.estimate(panel, rows.scores / size, rows.z)
         return replace(self, structure=structure, size=size, gain=gain)
 
 
