@@ -120,9 +120,8 @@ def subjects(column: pd.Series) -> tuple[Array, pd.Index]:
             "Read the column as text or as nullable integers (dtype='Int64')."
         )
     if column.dtype == np.int64 and column.is_monotonic_increasing:  # The usual case, which needs no hashing.
-        values = column.to_numpy()
-        is_first = np.append(True, values[1:] != values[:-1])
-        return np.cumsum(is_first) - 1, pd.Index(values[is_first], name=column.name)
+        codes, labels = _coded_in_order(column.to_numpy())
+        return codes, labels.rename(column.name)
     try:
         codes, labels = pd.factorize(column, sort=True)
     except TypeError:
@@ -132,14 +131,19 @@ def subjects(column: pd.Series) -> tuple[Array, pd.Index]:
     return codes, labels.set_names(column.name) if labels.nlevels == 1 else labels.to_flat_index().rename(column.name)
 
 
+def _coded_in_order(ordered: Array) -> tuple[Array, pd.Index]:
+    """What ``pandas.factorize`` gives for sorted values."""
+    is_first = np.append(True, ordered[1:] != ordered[:-1])
+    return np.cumsum(is_first) - 1, pd.Index(ordered[is_first])
+
+
 def _coded_times(column: pd.Series) -> tuple[Array, pd.Index]:
     """Hashing is the fastest way with a few distinct times, and sorting where nearly every row has its own."""
     if column.dtype != float or column.iloc[:_LOOKED_AT].nunique() < _LOOKED_AT / 2:
         return pd.factorize(column, sort=True)
     (ordered, order), codes = sort_with_order(column.to_numpy()), np.empty(len(column), np.intp)
-    is_first = np.append(True, ordered[1:] != ordered[:-1])
-    codes[order] = np.cumsum(is_first) - 1
-    return codes, pd.Index(ordered[is_first])
+    codes[order], labels = _coded_in_order(ordered)
+    return codes, labels
 
 
 def visits(column: pd.Series) -> tuple[Array, Array, pd.Index]:
