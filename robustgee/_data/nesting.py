@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from robustgee._data.layout import Layout
-from robustgee._data.visits import Gaps
+from robustgee._data.visits import Gaps, gaps_of
 from robustgee._numerics.groups import Groups
 from robustgee._typing import Array
 
@@ -23,10 +23,8 @@ class Nesting:
             self.groups.append(Groups(code, len(distinct)))
 
     @cached_property
-    def series(self) -> tuple[Array | slice, Gaps]:
-        """The order that sorts the rows by innermost group and time, and the gaps in that order."""
-        rows, bounds = self.groups[-1].runs()
-        order = slice(None) if len(self.groups) == 1 else rows
+    def series(self) -> tuple[Array, Gaps]:
+        order, bounds = self.groups[-1].runs()
         return order, Gaps(self._time[order], bounds)
 
 
@@ -34,3 +32,8 @@ def nesting_of(layout: Layout) -> Nesting:
     if layout not in _NESTINGS:
         _NESTINGS[layout] = Nesting(layout)
     return _NESTINGS[layout]
+
+
+def series_of(layout: Layout) -> tuple[Array | slice, Gaps]:
+    """The order that sorts the rows by innermost group and time, and the gaps in that order."""
+    return (slice(None), gaps_of(layout)) if layout.levels is None else nesting_of(layout).series

@@ -6,7 +6,7 @@ import numpy as np
 
 from robustgee._data.columns import label
 from robustgee._data.dataset import Dataset
-from robustgee._data.nesting import nesting_of
+from robustgee._data.nesting import series_of
 from robustgee._data.panel import Panel
 from robustgee._data.predictor import Predictor, orthogonal_basis
 from robustgee._data.rows import are_all
@@ -79,7 +79,7 @@ def check_distinct_times(dataset: Dataset, panel: Panel, why: str) -> None:
             f"freq_weights puts several of a subject's rows at one time, but {why} needs one row per visit. Use "
             "robust_gee with cov_struct='exchangeable', or weights= to weigh rows."
         )
-    order, gaps = (slice(None), panel.gaps) if panel.levels is None else nesting_of(panel).series
+    order, gaps = series_of(panel)
     if not gaps.lengths.all():
         row = np.arange(panel.n_rows)[order][gaps.later[gaps.lengths.argmin()]]
         raise ValueError(

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from robustgee._data.layout import Layout
-from robustgee._data.nesting import nesting_of
+from robustgee._data.nesting import series_of
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
 from robustgee.cov_struct._serial import decayed
@@ -74,12 +74,12 @@ class Markov(Errors):
 
     @cached_property
     def _order(self) -> Array | slice:
-        return nesting_of(self.layout).series[0]
+        return series_of(self.layout)[0]
 
     @cached_property
     def _links(self) -> Array:
         """Each sorted row's correlation with the one before it."""
-        gaps, links = nesting_of(self.layout).series[1], np.zeros(self.layout.n_rows)
+        gaps, links = series_of(self.layout)[1], np.zeros(self.layout.n_rows)
         links[gaps.later] = decayed(self.correlation, gaps.lengths / gaps.step)
         return links
 

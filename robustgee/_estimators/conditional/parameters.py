@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from robustgee._data.layout import Layout
-from robustgee._data.nesting import nesting_of
+from robustgee._data.nesting import series_of
 from robustgee._estimators.conditional.errors import Dense, Errors, Independent, Markov
 from robustgee._estimators.conditional.precision import Variance
 from robustgee._numerics.groups import Groups
@@ -76,7 +76,7 @@ class Parameters:
     @property
     def serial_range(self) -> tuple[float, float]:
         """A fractional power of a correlation needs it positive."""
-        return -LIMIT if nesting_of(self.layout).series[1].whole else 1e-4, LIMIT
+        return -LIMIT if series_of(self.layout)[1].whole else 1e-4, LIMIT
 
     def with_dense(self, structure: WorkingStructure) -> Self:
         return replace(self, dense=structure)

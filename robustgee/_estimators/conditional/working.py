@@ -3,7 +3,7 @@
 import numpy as np
 
 from robustgee._data.layout import Layout
-from robustgee._data.nesting import nesting_of
+from robustgee._data.nesting import nesting_of, series_of
 from robustgee._estimators.conditional.errors import Dense
 from robustgee._estimators.conditional.parameters import Parameters, Term
 from robustgee._estimators.conditional.precision import Precision
@@ -48,7 +48,7 @@ def structure_of(structure: WorkingStructure, parameters: Parameters, theta: Arr
     if parameters.dense is not None:
         return parameters.dense
     if parameters.serial:
-        step = nesting_of(parameters.layout).series[1].step
+        step = series_of(parameters.layout)[1].step
         return structure.with_values(dep_params=float(theta[parameters.n_variances]), step=step)
     shares = np.maximum(theta[parameters.n_variances - 1 : 0 : -1], 0) / theta[: parameters.n_variances].sum()
     if not len(shares):

@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 
 from robustgee._data.layout import Layout
-from robustgee._data.nesting import nesting_of
+from robustgee._data.nesting import nesting_of, series_of
 from robustgee._estimators.conditional.parameters import Parameters, Term
 from robustgee._estimators.conditional.precision import Precision, Variance
 from robustgee._messages import number
@@ -79,7 +79,7 @@ class RandomEffects(WorkingStructure):
             vcomp=whole.diagonal()[count:].copy(),
             variance=float(theta[0] * unit**2),
             dep_params=float(theta[parameters.n_variances]) if self.serial else None,
-            step=nesting_of(parameters.layout).series[1].step if self.serial else np.nan,
+            step=series_of(parameters.layout)[1].step if self.serial else np.nan,
         )
 
     def _variance(self, layout: Layout) -> Variance:
