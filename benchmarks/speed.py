@@ -77,7 +77,7 @@ def study(n_rows, layout="balanced", family="gaussian"):
         frame = rg.datasets.simulate(n_rows // size, size, family=family, outliers=0.02, params=(0.5, 0.1, 0.3, 0, 0.3))
     if layout == "irregular times":
         frame["t"] = frame.t + generator.uniform(0, 0.8, n_rows)
-    return frame.assign(z=generator.normal(size=n_rows))
+    return frame[["subject", "t", "group", "x", "y"]].assign(z=generator.normal(size=n_rows))
 
 
 def heavy_tailed(n_rows, seed=0):

@@ -12,7 +12,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from robustgee._numerics.linalg import product, stacked_triangles, to_correlation
+from robustgee._numerics.linalg import product, stacked_triangles, take_rows, to_correlation
 from robustgee._numerics.sparse_design import SparseDesign
 from robustgee._typing import Array
 
@@ -89,7 +89,7 @@ class Predictor:
     def take(self, rows: Array) -> Self:
         """The predictor for the given rows, in the same basis."""
         offset = None if self.offset is None else self.offset[rows]
-        return replace(self, exog=self.exog[rows], offset=offset)
+        return replace(self, exog=take_rows(self.exog, rows), offset=offset)
 
     def restrict(self, matrix: Array, values: Array) -> Self:
         """The predictor under ``matrix @ params = values``."""

@@ -80,6 +80,22 @@ def stacked_inverse(matrices: Array) -> tuple[Array, Array]:
     return inverses.transpose(2, 0, 1), determinants
 
 
+def stacked_eigh(matrices: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of a stack of symmetric matrices, in closed form up to two by two."""
+    if matrices.shape[1] == 1:
+        return matrices[:, 0], np.ones_like(matrices)
+    if matrices.shape[1] > 2:
+        return np.linalg.eigh(matrices)
+    (a, b), (_, d) = matrices.transpose(1, 2, 0)
+    centres = (a + d) / 2
+    radii = np.hypot((a - d) / 2, b)
+    angles = np.arctan2(2 * b, a - d) / 2  # This is the direction of the larger eigenvalue.
+    cosines = np.cos(angles)
+    sines = np.sin(angles)
+    eigenvectors = np.array([[-sines, cosines], [cosines, sines]])
+    return np.array([centres - radii, centres + radii]).T, eigenvectors.transpose(2, 0, 1)
+
+
 def definite_inverses(matrices: Array) -> Array:
     """The inverses of a stack of positive definite matrices. Many small ones are swept all at once."""
     count, size, _ = matrices.shape
@@ -157,12 +173,7 @@ class _InverseRoot:
     def __init__(self, groups: Groups, design: Array, covariance: Array) -> None:
         self._groups = groups
         self._factor = product(design, _root(covariance))
-        cross_products = groups.products(self._factor, self._factor)
-        if design.shape[1] == 1:
-            eigenvalues = cross_products[:, 0]
-            eigenvectors = np.ones_like(cross_products)
-        else:
-            eigenvalues, eigenvectors = np.linalg.eigh(cross_products)
+        eigenvalues, eigenvectors = stacked_eigh(groups.products(self._factor, self._factor))
         roots = np.sqrt(1 + np.maximum(eigenvalues, 0))
         scaled = eigenvectors / (roots * (1 + roots))[:, None]
         self._middle = stacked_product(scaled, eigenvectors.transpose(0, 2, 1))

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from robustgee._numerics.distances import leverage_weights, robust_distances
+from robustgee._numerics.layers import stacked_eigh
 from robustgee._numerics.pairs import Pairs
 from robustgee._numerics.scales import median
 
@@ -33,3 +34,15 @@ def test_robust_distances_are_chi_square_and_unmask_a_cluster():
     assert stats.kstest(robust_distances(points), stats.chi2(3).cdf).statistic < 0.02
     points[:1200] += np.array([3, -3, 0])
     assert leverage_weights(points)[:1200].max() < 0.3
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_stacked_eigenvalues_are_those_of_lapack(size):
+    factors = np.random.default_rng(0).normal(size=(60, size, size))
+    factors[:20, :, 1:] = 0  # These are singular.
+    special = [np.zeros((size, size)), np.eye(size), np.diag(np.arange(size))]
+    matrices = np.concatenate([factors @ factors.transpose(0, 2, 1), special])
+    values, vectors = stacked_eigh(matrices)
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrices), atol=1e-12)
+    np.testing.assert_allclose(vectors * values[:, None] @ vectors.transpose(0, 2, 1), matrices, atol=1e-12)
+    np.testing.assert_allclose(vectors @ vectors.transpose(0, 2, 1) - np.eye(size), 0, atol=1e-12)

@@ -78,7 +78,9 @@ CONDITIONAL = {"residuals": "conditional"}
         (smf.robust_mixedlm, {"re_formula": "~ t", "var_weights": "w"}),
     ],
 )
-def test_rounds_over_the_active_subjects_give_the_same_fit(function, options, monkeypatch):
+@pytest.mark.parametrize("most_sampled", [10**6, 800])
+def test_rounds_over_the_active_subjects_give_the_same_fit(function, options, most_sampled, monkeypatch):
+    monkeypatch.setattr(active, "_MOST_SAMPLED", most_sampled)
     frame = rg.datasets.simulate(2500, 5, errors="t3", dropout=0.2).assign(w=lambda d: 1 + d.subject % 3 / 10)
     model = function("y ~ t + group", groups="subject", data=frame, time="t", **options)
     made = []
@@ -95,6 +97,20 @@ def test_rounds_over_the_active_subjects_give_the_same_fit(function, options, mo
     assert_allclose((quick.params - plain.params) / plain.bse, 0, atol=0.01)
     assert_allclose(quick.bse, plain.bse, rtol=1e-3)
     assert quick.scale == pytest.approx(plain.scale, rel=1e-3)
+
+
+def test_random_effects_whitened_in_parts_give_the_quadratic_form_of_their_matrices(monkeypatch):
+    frame = rg.datasets.simulate(700, 5).assign(w=lambda d: 1 + d.t / 4)
+    fit = smf.robust_mixedlm(FORMULA, frame, "~ t", groups="subject", time="t", var_weights="w").fit()._analysis.fit
+    monkeypatch.setattr(layout, "_PART_CELLS", 10)
+    monkeypatch.setattr(layout, "SPARSE_FROM", 10)
+    panel, structure = fit.panel, fit.solution.structure
+    assert len(layout.parts_of(panel, 2)) > 1
+    values = np.random.default_rng(0).normal(size=(panel.n_rows, 2))
+    rows = np.arange(panel.n_rows).reshape(700, -1)
+    solved = np.linalg.solve(structure.working_matrix(panel, rows), values[rows]).reshape(values.shape)
+    whitened = structure.whiten(panel, values)
+    assert_allclose(whitened.T @ whitened, values.T @ solved, rtol=1e-8)
 
 
 def test_a_reused_curvature_leaves_the_root_as_it_is(monkeypatch):

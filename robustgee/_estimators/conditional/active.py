@@ -11,7 +11,9 @@ from typing import Self
 import numpy as np
 
 from robustgee._data.layout import rows_of
+from robustgee._data.panel import Panel
 from robustgee._estimators.conditional.normal import Curvature, FittedMean, NormalModel, precision_of
+from robustgee._estimators.conditional.parameters import Parameters
 from robustgee._estimators.conditional.precision import ConditionalResiduals
 from robustgee._estimators.conditional.subjects import held_subject_deviates
 from robustgee._estimators.conditional.weights import Deviates, LevelDeviates, Weights, full_weight_within
@@ -27,6 +29,8 @@ _LARGEST_SHARE = 0.5
 _MARGIN = 0.97
 # The step of a numerical derivative, in standard errors.
 _STEP = 0.01
+# If there are more quiet subjects than this, a random sample of so many gives the tangent's slopes in theta.
+_MOST_SAMPLED = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +45,31 @@ class _Tangent:
         return self.scores + self.slopes @ (_estimates(model) - self.estimates)
 
 
+@dataclass(frozen=True, eq=False)
+class _Whole:
+    """What is needed to make the model of all subjects again. It takes far less memory than that model."""
+
+    panel: Panel
+    parameters: Parameters
+    added_variances: Array
+    subject_weights: Array
+
+    @classmethod
+    def of(cls, model: NormalModel) -> Self:
+        precision = model.precision
+        (subject_weights,) = precision.local_weights
+        return cls(model.panel, model.parameters, precision.added_variances, subject_weights)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ActiveModel(NormalModel):
-    """The active ``subjects`` of the ``whole`` model, which have these ``rows`` there.
+    """The active ``subjects`` of the ``whole`` study, which have these ``rows`` there.
 
-    All that depends on the other subjects is held: the curvature, the subjects' ratios ``d* / d``, and their nu.
+    All that depends on the other subjects is held: the curvature, the subjects' ratios ``d* / d``, and the
+    ``influences``, which are those of all subjects.
     """
 
-    whole: NormalModel
+    whole: _Whole
     subjects: Array
     rows: Array
     held_curvature: Curvature
@@ -60,9 +81,6 @@ class ActiveModel(NormalModel):
 
     def curvature(self, conditional: ConditionalResiduals | None = None) -> Curvature:
         return self.held_curvature
-
-    def df_of_levels(self, layer: int) -> float:
-        return self.whole.df_of_levels(layer)
 
     def _level_deviates(self, layer: int, totals: Array) -> LevelDeviates:
         assert self.adjustments is not None
@@ -79,12 +97,14 @@ class ActiveModel(NormalModel):
     def rejoined(self) -> NormalModel:
         """The whole model at the estimates and the weights that this one has reached."""
         whole = self.whole
-        added_variances = whole.precision.added_variances.copy()
+        added_variances = whole.added_variances.copy()
         added_variances[self.rows] = self.precision.added_variances
-        local_weights = whole.precision.local_weights[0].copy()
-        local_weights[self.subjects] = self.precision.local_weights[0]
-        precision = precision_of(whole.parameters.covariance(self.theta), added_variances, [local_weights])
-        return replace(whole.with_coef(self.coef), theta=self.theta, precision=precision)
+        weights = whole.subject_weights.copy()
+        weights[self.subjects] = self.precision.local_weights[0]
+        model = NormalModel.of(
+            whole.panel, self.law, self.settings, self.coef, whole.parameters, self.theta, added_variances, [weights]
+        )
+        return replace(model, influences=self.influences)
 
 
 def can_be_split(model: NormalModel) -> bool:
@@ -94,40 +114,50 @@ def can_be_split(model: NormalModel) -> bool:
 
 
 def active_model(
-    whole: NormalModel, norm: Norm, weights: Weights, deviates: Deviates, curvature: Curvature, slopes: Array | None
+    whole: NormalModel, norm: Norm, weights: Weights, curvature: Curvature, slopes: Array | None
 ) -> ActiveModel | None:
     """The model of the active subjects, or None if they are too many. ``slopes`` may hold an earlier tangent's."""
-    subjects = _active_subjects(whole, norm, weights, deviates)
+    conditional, deviates = whole.standardize(norm)
+    is_active = _is_active(whole, norm, weights, deviates)
+    subjects = np.flatnonzero(is_active)
     if not 1 < len(subjects) <= _LARGEST_SHARE * whole.panel.n_subjects:
         return None
-    active = _part(whole, subjects, deviates, curvature)
+    total_scores = _scores_from(conditional, whole, norm, curvature)
+    adjustments = deviates.levels[0].adjustments if deviates.levels else None
+    del conditional, deviates  # They would otherwise add to the peak memory of the next steps.
 
-    def quiet_scores(at_whole: NormalModel, at_active: NormalModel) -> Array:
-        return _scores(at_whole, norm, curvature) - _scores(at_active, norm, curvature)
-
-    scores = quiet_scores(whole, active)
+    active = _part(whole, subjects, adjustments, curvature)
+    scores = total_scores - _scores(active, norm, curvature)
     if slopes is None:
         n_coef = len(whole.coef)
         slopes = np.zeros((len(scores), len(scores)))
         information = invert(curvature.coef_root @ curvature.coef_root.T) - active.coef_information()[0]
         slopes[:n_coef, :n_coef] = -information / whole.settings.unit
-        shifts = _STEP / np.sqrt(curvature.theta_information.diagonal())
-        for index, shift in enumerate(np.diag(shifts)):
-            shifted = quiet_scores(whole.with_theta(whole.theta + shift), active.with_theta(whole.theta + shift))
-            slopes[:, n_coef + index] = (shifted - scores) / shifts[index]
+        slopes[:, n_coef:] = _slopes_in_theta(whole, np.flatnonzero(~is_active), norm, curvature)
     return replace(active, quiet=_Tangent(_estimates(whole), scores, slopes))
 
 
-def _active_subjects(model: NormalModel, norm: Norm, weights: Weights, deviates: Deviates) -> Array:
+def _slopes_in_theta(whole: NormalModel, quiet: Array, norm: Norm, curvature: Curvature) -> Array:
+    """The numerical derivatives of the quiet subjects' total scores."""
+    n_sampled = min(len(quiet), _MOST_SAMPLED)
+    chosen = np.random.default_rng(0).choice(quiet, n_sampled, replace=False)
+    sample = _part(whole, np.sort(chosen), None, curvature)
+    scores = _scores(sample, norm, curvature)
+    shifts = _STEP / np.sqrt(curvature.theta_information.diagonal())
+    changes = [_scores(sample.with_theta(whole.theta + shift), norm, curvature) - scores for shift in np.diag(shifts)]
+    return np.column_stack(changes) / shifts * len(quiet) / n_sampled
+
+
+def _is_active(model: NormalModel, norm: Norm, weights: Weights, deviates: Deviates) -> Array:
     limit = _MARGIN * full_weight_within(norm)
     is_active = np.zeros(model.panel.n_subjects, dtype=bool)
     is_active[model.panel.subject[(weights.rows.values < 1) | (np.abs(deviates.rows) > limit)]] = True
     for layer, of_subjects in deviates.levels.items():
         is_active |= (weights.levels[layer].values < 1) | (of_subjects.statistics > limit)
-    return np.flatnonzero(is_active)
+    return is_active
 
 
-def _part(whole: NormalModel, subjects: Array, deviates: Deviates, curvature: Curvature) -> ActiveModel:
+def _part(whole: NormalModel, subjects: Array, adjustments: Array | None, curvature: Curvature) -> ActiveModel:
     """The model of these subjects, as yet without the others' scores."""
     rows = rows_of(whole.panel, subjects)[0]
     panel = whole.panel.take_subjects(subjects)
@@ -143,11 +173,12 @@ def _part(whole: NormalModel, subjects: Array, deviates: Deviates, curvature: Cu
         parameters=parameters,
         theta=whole.theta,
         precision=precision_of(parameters.covariance(whole.theta), added_variances, [local_weights]),
-        whole=whole,
+        influences=whole.influences,
+        whole=_Whole.of(whole),
         subjects=subjects,
         rows=rows,
         held_curvature=curvature,
-        adjustments=deviates.levels[0].adjustments(subjects) if deviates.levels else None,
+        adjustments=None if adjustments is None else adjustments[subjects],
     )
 
 
@@ -156,7 +187,11 @@ def _estimates(model: NormalModel) -> Array:
 
 
 def _scores(model: NormalModel, norm: Norm, curvature: Curvature) -> Array:
-    """The scores of the coefficients and of theta. Theta's is without REML's term, which belongs to no subject."""
     conditional = model.precision.leave_one_out(model.usable_residuals(norm)[:, None])
+    return _scores_from(conditional, model, norm, curvature)
+
+
+def _scores_from(conditional: ConditionalResiduals, model: NormalModel, norm: Norm, curvature: Curvature) -> Array:
+    """The scores of the coefficients and of theta. Theta's is without REML's term, which belongs to no subject."""
     theta_score = model.theta_score(norm, conditional, curvature) - curvature.reml_term / 2
     return np.append(model.coef_score(conditional), theta_score)

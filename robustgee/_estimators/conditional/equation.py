@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from robustgee._data.layout import parts_of
-from robustgee._estimators.conditional.errors import IndependentErrors
 from robustgee._estimators.conditional.normal import NormalModel
 from robustgee._estimators.conditional.precision import ConditionalResiduals
-from robustgee._estimators.conditional.weights import Deviates, LevelDeviates, normal_mean
+from robustgee._estimators.conditional.weights import Deviates, LevelDeviates, full_weight_within, normal_mean
 from robustgee._estimators.solution import Equation
 from robustgee._numerics.linalg import by_row, gram, inverse_root, invert
 from robustgee._typing import Array
@@ -32,6 +30,7 @@ def linearize(model: NormalModel, norm: Norm) -> Equation:
     loss = _loss_to_row_weights(model, norm, deviates, conditional_design)
     for layer, of_levels in deviates.levels.items():
         loss += _loss_to_level_weights(model, norm, layer, of_levels, conditional, conditional_design)
+    del deviates  # This and the deletion below lower the peak memory.
 
     precision_times_design = conditional_design.rows
     precision_times_design *= precision.diagonal[:, None]
@@ -39,21 +38,21 @@ def linearize(model: NormalModel, norm: Norm) -> Equation:
         design = by_row(model.case_weights, design)
     information = design.T @ precision_times_design
     information = (information + information.T) / 2
-    subject_scores = model.panel.weighted_sums(precision.diagonal * conditional.rows[:, 0], design)
+    subjects = model.parameters.terms[-1].groups
+    subject_scores = subjects.products(precision.diagonal[:, None] * conditional.rows, design)[:, 0]
 
     meat = information
     if model.case_weights is not None:
         meat = by_row(model.case_weights, design).T @ precision_times_design
 
-    del design, conditional, deviates  # They would otherwise add to the peak memory of the next step.
+    del design, conditional, conditional_design
     effective_design = _effective_design(model, precision_times_design)
 
     # So far the coefficients have been in the unit of the residuals.
     unit = model.settings.unit
     effective_design /= unit
-    return equation_of(
-        norm, effective_design, subject_scores / unit, information / unit**2, loss / unit**2, meat / unit**2
-    )
+    subject_scores /= unit
+    return equation_of(norm, effective_design, subject_scores, information / unit**2, loss / unit**2, meat / unit**2)
 
 
 def equation_of(
@@ -83,9 +82,11 @@ def _loss_to_row_weights(
     model: NormalModel, norm: Norm, deviates: Deviates, conditional_design: ConditionalResiduals
 ) -> Array:
     """The sum over rows of ``(w - psi'(z)) f f' / c``, where f is the row of D minus its prediction from the others."""
-    declines = _weight_declines(norm, deviates.rows)
-    falling = np.flatnonzero(declines > _FLAT)
-    factors = declines[falling] / model.precision.conditional_variances[falling]
+    far = np.flatnonzero(np.abs(deviates.rows) >= full_weight_within(norm))
+    declines = _weight_declines(norm, deviates.rows[far])
+    is_falling = declines > _FLAT
+    falling = far[is_falling]
+    factors = declines[is_falling] / model.precision.conditional_variances[falling]
     if model.case_weights is not None:
         factors *= model.case_weights[falling]
     return gram(conditional_design.rows[falling], factors)
@@ -125,17 +126,12 @@ def _capped_bread(information: Array, loss: Array) -> Array:
 def _effective_design(model: NormalModel, precision_times_design: Array) -> Array:
     """The whitened design as the weights leave it, ``V^(1/2) P D``, in which a rejected row has no leverage.
 
-    To save memory it overwrites ``P D``, for a few subjects at a time, if V has only their effects and independent
-    errors.
+    To save memory it overwrites ``P D``.
     """
     design = precision_times_design
-    if model.panel.levels is None and isinstance(model.precision.covariance.errors, IndependentErrors):
-        for rows, layout in parts_of(model.panel, design.shape[1]):
-            covariance = model.parameters.of_rows(layout, rows).covariance(model.theta)
-            design[rows] = covariance.whiten(covariance.multiply(design[rows]))
-    else:
-        covariance = model.precision.covariance
-        design = covariance.whiten(covariance.multiply(design))
+    for rows, parameters in model.parameters.in_parts(design.shape[1]):
+        covariance = parameters.covariance(model.theta)
+        design[rows] = covariance.whiten(covariance.multiply(design[rows]))
     if model.case_weights is None:
         return design
     return by_row(np.sqrt(model.case_weights), design)

@@ -141,7 +141,6 @@ class _Run:
     has_steady_curvature: bool
     weights: Weights
     n_rounds: int = 0
-    deviates: Deviates | None = None
     curvature: Any = None
     #: In standard deviations of a row, the length of the last step, and that of all the steps since the curvature.
     last_step: float = np.inf
@@ -208,39 +207,46 @@ class Iteration(Generic[M]):
         self.n_iter += 1
         run.n_rounds += 1
         theta = self.model.theta
-        conditional, run.deviates = self.model.standardize(run.norm)
+        conditional, deviates = self.model.standardize(run.norm)
         weight_move = 0.0
         if run.unknowns is not Unknowns.ALL_BUT_WEIGHTS:
-            weight_move = run.weights.move_towards(run.norm, run.deviates)
+            weight_move = run.weights.move_towards(run.norm, deviates)
+        del deviates  # This and the deletion below lower the peak memory.
 
-        if run.unknowns is Unknowns.WEIGHTS:
-            squared_step = weight_move
-        else:
-            run.moved_since_curvature += weight_move / run.n_rows
-            if run.needs_curvature:
-                run.curvature = self.model.curvature(conditional if run.includes_theta else None)
-                run.moved_since_curvature = 0.0
-                run.quiet_slopes = None
-            self.model = self.model.with_influence(run.curvature)
-            squared_step = _WEIGHT_MOVE_SHARE * weight_move + self._step_coefficients(conditional, run.curvature)
-            if run.includes_theta:
-                # These steps use the residuals at the new coefficients, though the old curvature and correction.
-                # If both steps used the old residuals, they could oscillate when the mean is wrong.
-                self.model, matrix_change = self.model.with_updated_matrix(run.norm, conditional, run.curvature)
-                theta, theta_change = self._next_theta(run, conditional)
-                squared_step += matrix_change + theta_change
-            run.last_step = np.sqrt(squared_step / run.n_rows)
-            run.moved_since_curvature += run.last_step
+        squared_step = weight_move
+        if run.unknowns is not Unknowns.WEIGHTS:
+            theta, squared_step = self._step_estimates(run, conditional, weight_move)
+        del conditional
 
         self.model = self.model.with_weights(run.weights.rows.values, run.weights.level_values, theta)
         return squared_step
+
+    def _step_estimates(self, run: _Run, conditional: object, weight_move: float) -> tuple[Array, float]:
+        """Update the coefficients. Return the next theta, and the squared length of the whole round's step."""
+        run.moved_since_curvature += weight_move / run.n_rows
+        if run.needs_curvature:
+            run.curvature = self.model.curvature(conditional if run.includes_theta else None)
+            run.moved_since_curvature = 0.0
+            run.quiet_slopes = None
+        self.model = self.model.with_influence(run.curvature)
+        squared_step = _WEIGHT_MOVE_SHARE * weight_move + self._step_coefficients(conditional, run.curvature)
+
+        theta = self.model.theta
+        if run.includes_theta:
+            # These steps use the residuals at the new coefficients, though the old curvature and correction.
+            # If both steps used the old residuals, they could oscillate when the mean is wrong.
+            self.model, matrix_change = self.model.with_updated_matrix(run.norm, conditional, run.curvature)
+            theta, theta_change = self._next_theta(run, conditional)
+            squared_step += matrix_change + theta_change
+        run.last_step = np.sqrt(squared_step / run.n_rows)
+        run.moved_since_curvature += run.last_step
+        return theta, squared_step
 
     def _active_rounds(self, run: _Run, maxiter: int, squared_target: float) -> None:
         """If that is faster, go on with the active subjects alone until a step is as short as the target."""
         if run.needs_curvature or not (isinstance(self.model, NormalModel) and can_be_split(self.model)):
             return
-        assert run.deviates is not None
-        active = active_model(self.model, run.norm, run.weights, run.deviates, run.curvature, run.quiet_slopes)
+        active = active_model(self.model, run.norm, run.weights, run.curvature, run.quiet_slopes)
         if active is None:
             return
         assert active.quiet is not None

@@ -67,17 +67,16 @@ class Settings:
 
 @dataclass(frozen=True, eq=False)
 class FittedMean:
-    """The means at some coefficients, their derivatives in the predictor, and the residuals in the fit's unit."""
+    """Some coefficients, the derivatives of their means in the predictor, and the residuals in the fit's unit."""
 
     coef: Array
-    values: Array
     link_slopes: Array | float
     residuals: Array
 
     @classmethod
     def at(cls, panel: Panel, law: Law, coef: Array, unit: float) -> Self:
         values, link_slopes = law.mean(panel, coef)
-        return cls(coef, values, link_slopes, (panel.endog - values) / unit)
+        return cls(coef, link_slopes, (panel.endog - values) / unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,6 +184,10 @@ class NormalModel:
     def coef(self) -> Array:
         return self.mean.coef
 
+    def fitted_values(self) -> Array:
+        """The mean of each row. The iteration has no use for it, so it is not kept."""
+        return self.law.mean(self.panel, self.coef)[0]
+
     @property
     def fewest_levels(self) -> int:
         return min(term.groups.count for term in self.parameters.terms)
@@ -268,13 +271,8 @@ class NormalModel:
         """The parts for the variance parameters need the ``conditional`` residuals, and are empty without them."""
         information, precision_times_design, design_totals = self.coef_information()
         coef_root = inverse_root(information)
-        of_levels = {}
-        for layer in self.weighted_layers:
-            of_levels[layer] = prediction_variances(self.precision.levels[layer], design_totals[layer], coef_root)
-            if self.case_weights is not None:
-                of_levels[layer] *= self.case_weights[self.parameters.terms[layer].groups.first_rows]
         if conditional is None:
-            return Curvature(coef_root, of_levels, np.empty(0), np.empty(0))
+            return Curvature(coef_root, self._prediction_variances(design_totals, coef_root), np.empty(0), np.empty(0))
 
         derivatives = Derivatives(self.parameters, self.theta, self.precision)
         reml_term = np.zeros(len(self.theta))
@@ -286,8 +284,20 @@ class NormalModel:
         cross_products = (
             [] if errors is None else explained_cross_products(self.precision, errors, precision_times_design)
         )
+        del precision_times_design  # It would otherwise add to the peak memory of the next steps.
+
+        of_levels = self._prediction_variances(design_totals, coef_root)
         theta_information = derivatives.average_information(self.precision.diagonal[:, None] * conditional.rows)
         return Curvature(coef_root, of_levels, theta_information, reml_term, cross_products)
+
+    def _prediction_variances(self, design_totals: list[Array], coef_root: Array) -> dict[int, Array]:
+        """g for the levels of each layer that can be down-weighted."""
+        of_levels = {}
+        for layer in self.weighted_layers:
+            of_levels[layer] = prediction_variances(self.precision.levels[layer], design_totals[layer], coef_root)
+            if self.case_weights is not None:
+                of_levels[layer] *= self.case_weights[self.parameters.terms[layer].groups.first_rows]
+        return of_levels
 
     @property
     def estimated_matrix(self) -> MatrixErrors | None:
@@ -362,8 +372,8 @@ class NormalModel:
         if not norm.downweights:
             return residuals[:, None]
         precision = self.precision
-        weight_times_error = precision.conditional_variances * precision.diagonal * conditional.rows[:, 0]
-        corrected = (residuals + _ROW_KAPPA * weight_times_error)[:, None]
+        weights = precision.conditional_variances * precision.diagonal
+        corrected = (weights * conditional.rows[:, 0] * _ROW_KAPPA + residuals)[:, None]
         for position in self.weighted_layers:
             layer = precision.covariance.layers[position]
             levels = precision.levels[position]

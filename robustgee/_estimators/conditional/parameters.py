@@ -1,12 +1,13 @@
 """The covariance V as a function of the vector theta of variance parameters."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from robustgee._data.layout import Layout
+from robustgee._data.layout import Layout, parts_of
 from robustgee._data.nesting import series_of
 from robustgee._estimators.conditional.covariance import ResponseCovariance
 from robustgee._estimators.conditional.errors import Errors, IndependentErrors
@@ -15,6 +16,7 @@ from robustgee._estimators.conditional.serial_errors import AutoregressiveErrors
 from robustgee._numerics.crossing import Crossing
 from robustgee._numerics.groups import Groups
 from robustgee._numerics.layers import Layer
+from robustgee._numerics.linalg import take_rows
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
 from robustgee.cov_struct._base import LIMIT
@@ -152,7 +154,9 @@ class Parameters:
         """The same parameters for some subjects' rows, which have this layout. There must be no other factor."""
 
         def take(values: Array | None) -> Array | None:
-            return None if values is None else values[rows]
+            if values is None:
+                return None
+            return values[rows] if isinstance(rows, slice) else take_rows(values, rows)
 
         (term,) = self.terms
         return replace(
@@ -163,6 +167,17 @@ class Parameters:
             error_spread=take(self.error_spread),
             spread_design=take(self.spread_design),
         )
+
+    def in_parts(self, n_columns: int) -> Iterator[tuple[slice, "Parameters"]]:
+        """Runs of whole subjects, each as its rows and its parameters, for work on a table with so many columns.
+
+        That saves time and memory. There is a single run unless V has only subjects' effects and independent errors.
+        """
+        if self.layout.levels is not None or self.serial or self.matrix_structure is not None:
+            yield slice(None), self
+            return
+        for rows, layout in parts_of(self.layout, n_columns):
+            yield rows, self if layout is self.layout else self.of_rows(layout, rows)
 
     def matrices(self, theta: Array) -> list[Array]:
         """G for each term."""

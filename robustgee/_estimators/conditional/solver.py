@@ -195,7 +195,7 @@ class ConditionalSolver(Solver[ConditionalState]):
         if self.scale_by == "mean":
             for _ in range(_MEAN_RENEWALS):
                 model = iteration.model
-                iteration = Iteration(self._with_spreads_from(model, model.mean.values), iteration.n_iter)
+                iteration = Iteration(self._with_spreads_from(model, model.fitted_values()), iteration.n_iter)
                 converged = iteration.run(norm, self.options.maxiter)
         return iteration, converged
 
@@ -225,8 +225,8 @@ class ConditionalSolver(Solver[ConditionalState]):
         precision = model.precision
         unit = model.settings.unit
         equation = self._equation(model)
-        structure, scale, spread = self._fitted_covariance(model)
         weights, expected, expected_spread = self._weights_and_predictions(model)
+        structure, scale, spread = self._fitted_covariance(model)
 
         log_means = None
         power = None
@@ -244,7 +244,7 @@ class ConditionalSolver(Solver[ConditionalState]):
             cautions = limits.cautions(np.sqrt(model.theta[0]) * unit)
         return Solution(
             coef=model.mean.coef,
-            mean=model.mean.values,
+            mean=model.fitted_values(),
             spread=spread,
             scale=scale,
             weights=weights,
@@ -267,19 +267,28 @@ class ConditionalSolver(Solver[ConditionalState]):
         A row that loses more weight through its subject, or its levels of other factors, than by itself is compared
         with the population's mean.
         """
-        precision = model.precision
-        unit = model.settings.unit
+        weights, is_by_own_weight = self._whole_weights(model)
+
+        # The rows can be very many, so these steps reuse their arrays.
+        residuals = model.usable_residuals(self.norm)
+        expected = model.precision.leave_one_out(residuals[:, None]).rows[:, 0]
+        np.subtract(residuals, expected, out=expected)
+        expected *= model.settings.unit * is_by_own_weight
+        expected += model.fitted_values()
+
+        spread = model.precision.covariance.diagonal
+        np.copyto(spread, model.precision.conditional_variances, where=is_by_own_weight)
+        np.sqrt(spread, out=spread)
+        spread *= model.settings.unit
+        return weights, expected, spread
+
+    def _whole_weights(self, model: NormalModel) -> tuple[Array, Array]:
+        """Each row's weight times those of its levels, and whether its own weight is the smaller of the two."""
         row_weights = model.row_weights
         level_weights = np.ones(len(row_weights))
         for layer, weights in model.level_weights.items():
             level_weights *= weights[model.parameters.terms[layer].groups.code]
-        is_by_own_weight = row_weights <= level_weights
-
-        residuals = model.usable_residuals(self.norm)
-        predicted_residuals = residuals - precision.leave_one_out(residuals[:, None]).rows[:, 0]
-        expected = model.mean.values + unit * np.where(is_by_own_weight, predicted_residuals, 0)
-        variances = np.where(is_by_own_weight, precision.conditional_variances, precision.covariance.diagonal)
-        return row_weights * level_weights, expected, unit * np.sqrt(variances)
+        return row_weights * level_weights, row_weights <= level_weights
 
     # Revisiting a fit
 

@@ -37,10 +37,11 @@ class LevelDeviates:
     adjusted_distances: Array
     statistics: Array
 
-    def adjustments(self, levels: Array) -> Array:
-        """``d* / d`` for some of the levels, which is taken as 1 where both are zero."""
-        distances = self.distances[levels]
-        return np.divide(self.adjusted_distances[levels], distances, out=np.ones(len(distances)), where=distances != 0)
+    @property
+    def adjustments(self) -> Array:
+        """``d* / d``, which is taken as 1 where both are zero."""
+        distances = self.distances
+        return np.divide(self.adjusted_distances, distances, out=np.ones(len(distances)), where=distances != 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,7 @@ class DampedWeights:
     def __init__(self, values: Array) -> None:
         self.values = values.copy()
         self._step_lengths = np.ones(len(values))
-        self._last_gaps = np.zeros(len(values))
+        self._last_directions = np.zeros(len(values), dtype=np.int8)
         self._n_rounds = 0
 
     def move_towards(self, norm: Norm, deviates: Array) -> float:
@@ -83,21 +84,21 @@ class DampedWeights:
         differing = np.flatnonzero((self.values != 1) | ~(np.abs(deviates) <= full_weight_within(norm)))
         targets = np.minimum(np.maximum(norm.weights(deviates[differing]), 0), 1)
         gaps = targets - self.values[differing]
-        is_moving = np.abs(gaps) > _ARRIVED
-        moving = differing[is_moving]
-        gaps = gaps[is_moving]
+        unsettled = np.flatnonzero(np.abs(gaps) > _ARRIVED)
+        moving = differing[unsettled]
+        gaps = gaps[unsettled]
 
-        has_turned = gaps * self._last_gaps[moving] < 0
+        has_turned = gaps * self._last_directions[moving] < 0
         lengths = self._step_lengths[moving]
         self._n_rounds += 1
         recovery = _RECOVERY if self._n_rounds <= _ROUNDS_WITH_RECOVERY else 1.0
         lengths = np.where(has_turned, lengths / 2, np.minimum(lengths * recovery, 1))
         self._step_lengths[moving] = lengths
-        self._last_gaps[moving] = gaps
+        self._last_directions[moving] = np.sign(gaps)
 
         # A whole step lands exactly on its target, so that a full weight is exactly 1.
         moves = lengths * gaps
-        self.values[moving] = np.where(lengths == 1, targets[is_moving], self.values[moving] + moves)
+        self.values[moving] = np.where(lengths == 1, targets[unsettled], self.values[moving] + moves)
         return float(moves @ moves)
 
     def part(self, positions: Array) -> Self:
@@ -105,14 +106,14 @@ class DampedWeights:
         part = copy.copy(self)
         part.values = self.values[positions]
         part._step_lengths = self._step_lengths[positions]
-        part._last_gaps = self._last_gaps[positions]
+        part._last_directions = self._last_directions[positions]
         return part
 
     def take_back(self, part: Self, positions: Array) -> None:
         """Go on from where that copy has got to."""
         self.values[positions] = part.values
         self._step_lengths[positions] = part._step_lengths
-        self._last_gaps[positions] = part._last_gaps
+        self._last_directions[positions] = part._last_directions
         self._n_rounds = part._n_rounds
 
 

@@ -147,24 +147,33 @@ class RandomEffects(WorkingStructure):
             fitted.step = series_of(parameters.layout)[1].step
         return fitted
 
-    def _covariance(self, layout: Layout) -> ResponseCovariance:
-        """V at the fitted values, in the response's units. Any ``error_spread`` is that of the layout's rows."""
+    def _fitted_parameters(self, layout: Layout) -> tuple[Parameters, Array]:
+        """The parameters and theta, in the response's units. Any ``error_spread`` is that of the layout's rows."""
         parameters = self.parameters(layout, np.eye(len(self.covariance)))
         theta = [self.variance]
         for term, columns in zip(parameters.terms, self.term_columns(), strict=True):
             theta.extend(term.entries(self.covariance[np.ix_(columns, columns)]))
         if self.serial:
             theta.append(self.dep_params)
-        return replace(parameters, error_spread=self.error_spread).covariance(np.array(theta))
+        return replace(parameters, error_spread=self.error_spread), np.array(theta)
+
+    def _covariance(self, layout: Layout) -> ResponseCovariance:
+        """V at the fitted values."""
+        parameters, theta = self._fitted_parameters(layout)
+        return parameters.covariance(theta)
 
     def estimate(self, layout: Layout, scores: Array, residuals: Array) -> Self:
         """Return the structure as it is, since only the mixed model's own iteration can estimate it."""
         return self
 
     def whiten(self, layout: Layout, values: Array) -> Array:
-        covariance = self._covariance(layout)
+        parameters, theta = self._fitted_parameters(layout)
         columns = np.atleast_2d(values.T).T
-        return covariance.whiten(by_row(np.sqrt(covariance.diagonal), columns)).reshape(values.shape)
+        whitened = np.empty_like(columns, dtype=float)
+        for rows, part in parameters.in_parts(columns.shape[1]):
+            covariance = part.covariance(theta)
+            whitened[rows] = covariance.whiten(by_row(np.sqrt(covariance.diagonal), columns[rows]))
+        return whitened.reshape(values.shape)
 
     def log_det(self, layout: Layout) -> float:
         covariance = self._covariance(layout)

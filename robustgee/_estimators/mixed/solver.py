@@ -59,7 +59,7 @@ class MixedSolver(ConditionalSolver):
             return iteration, converged
         for _ in range(_MOST_RENEWALS):
             model = iteration.model
-            fitted = model.mean.values + PredictedEffects(model, self.structure, norm).of_fitted_rows()
+            fitted = model.fitted_values() + PredictedEffects(model, self.structure, norm).of_fitted_rows()
             renewed = self._with_spreads_from(model, fitted)
             assert renewed.parameters.spread_design is not None
             change = np.sqrt(np.mean((renewed.parameters.spread_design - model.parameters.spread_design) ** 2))
