@@ -123,6 +123,14 @@ def test_a_reused_curvature_leaves_the_root_as_it_is(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::robustgee.RobustGEEWarning")
+def test_a_random_intercept_beside_serial_errors_converges():
+    """The two can nearly stand in for each other, and the steps circle if REML's term is that of an earlier round."""
+    for seed in range(12):
+        frame = rg.datasets.simulate(60, 4, cov_struct="ar1", correlation=0.85, seed=seed)
+        assert smf.robust_mixedlm(FORMULA, frame, groups="subject", time="t", serial="ar1").fit().converged
+
+
+@pytest.mark.filterwarnings("ignore::robustgee.RobustGEEWarning")
 def test_sums_by_pattern_of_visits_give_the_fit_of_single_subjects():
     """A subclass may define other matrices, so it shares none and takes the general step."""
 

@@ -194,8 +194,13 @@ class NormalModel:
 
     @property
     def has_steady_curvature(self) -> bool:
-        """Errors with spreads of their own can have a variance near zero, whose log moves far in a short step."""
-        return not self.parameters.for_errors_only or self.parameters.spread_design is None
+        """It is not steady if some parameter in which V is not linear can move far in a short step."""
+        parameters = self.parameters
+        # Errors with spreads of their own can have a variance near zero, whose log is then barely determined.
+        has_error_spreads = parameters.for_errors_only and parameters.spread_design is not None
+        # A serial correlation and the variance of a random effect can nearly stand in for each other.
+        has_rival_dependence = parameters.serial and parameters.n_linear > 1
+        return not (has_error_spreads or has_rival_dependence)
 
     @property
     def weighted_layers(self) -> range:
