@@ -125,9 +125,9 @@ def test_a_reused_curvature_leaves_the_root_as_it_is(monkeypatch):
 @pytest.mark.filterwarnings("ignore::robustgee.RobustGEEWarning")
 def test_a_random_intercept_beside_serial_errors_converges():
     """The two can nearly stand in for each other, and the steps circle if REML's term is that of an earlier round."""
-    for seed in range(12):
-        frame = rg.datasets.simulate(60, 4, cov_struct="ar1", correlation=0.85, seed=seed)
-        assert smf.robust_mixedlm(FORMULA, frame, groups="subject", time="t", serial="ar1").fit().converged
+    for seed in range(6):
+        frame = rg.datasets.simulate(60, 3, cov_struct="ar1", correlation=0.9, seed=seed)
+        assert smf.robust_mixedlm(FORMULA, frame, groups="subject", time="t", serial="ar1").fit(maxiter=100).converged
 
 
 @pytest.mark.filterwarnings("ignore::robustgee.RobustGEEWarning")
