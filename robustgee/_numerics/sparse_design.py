@@ -41,7 +41,7 @@ class SparseDesign:
         return self.columns @ (self.basis @ coef)
 
     def weighted_sum(self, weights: Array) -> Array:
-        """The sum of the rows, each times its weight."""
+        """The sum of the rows, each times its weight. Weights (k, N) give k such sums."""
         return (weights @ self.columns) @ self.basis
 
     def gram(self, weights: Array) -> Array:

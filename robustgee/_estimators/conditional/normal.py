@@ -28,7 +28,7 @@ from robustgee._estimators.conditional.subjects import (
 )
 from robustgee._estimators.conditional.weights import LEAST_WEIGHT, Deviates, LevelDeviates
 from robustgee._families.laws import Law
-from robustgee._numerics.linalg import by_row, inverse_root, product, row_slices
+from robustgee._numerics.linalg import by_row, inverse_root, product, row_slices, times
 from robustgee._typing import Array
 from robustgee.norms import Norm
 
@@ -263,13 +263,10 @@ class NormalModel:
 
     def coef_information(self) -> tuple[Array, Array, list[Array]]:
         """The information ``sum of D'P D`` of ``coef / unit``, with ``P D`` and the design's totals for each layer."""
-        design = self.design
-        conditional_design = self.precision.leave_one_out(design)
+        conditional_design = self.precision.leave_one_out(self.design)
         precision_times_design = conditional_design.rows
         precision_times_design *= self.precision.diagonal[:, None]
-        if self.case_weights is not None:
-            design = by_row(self.case_weights, design)
-        information = design.T @ precision_times_design
+        information = self._design_sums(precision_times_design)
         return (information + information.T) / 2, precision_times_design, conditional_design.totals
 
     def curvature(self, conditional: ConditionalResiduals | None = None) -> Curvature:
@@ -314,13 +311,16 @@ class NormalModel:
 
     def coef_score(self, conditional: ConditionalResiduals) -> Array:
         """The estimating function ``sum of D'P r``, which is the score of ``coef / unit``."""
-        precision_times_residuals = self.precision.diagonal * conditional.rows[:, 0]
+        return self._design_sums(self.precision.diagonal * conditional.rows[:, 0])
+
+    def _design_sums(self, values: Array) -> Array:
+        """``values' D`` for (N,) or (N, k) values, with each row multiplied by its case weight."""
         if self.case_weights is not None:
-            precision_times_residuals *= self.case_weights
+            values = by_row(self.case_weights, values)
         sparse_design = self.panel.predictor.sparse_design
         if sparse_design is not None:
-            return sparse_design.weighted_sum(self.mean.link_slopes * precision_times_residuals)
-        return precision_times_residuals @ self.design
+            return sparse_design.weighted_sum(times(self.mean.link_slopes, values).T)
+        return values.T @ self.design
 
     def theta_score(self, norm: Norm, conditional: ConditionalResiduals, curvature: Curvature) -> Array:
         """The score of the normal likelihood under V*, at the corrected residuals."""
