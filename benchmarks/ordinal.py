@@ -16,7 +16,7 @@ from scipy import stats
 
 import robustgee as rg
 import robustgee.formula.api as smf
-from robustgee._reporting.grid import Grid
+from robustgee._reporting.grid.grid import Grid
 
 #: The columns of FORMULA. t and x vary within subjects, and group does not.
 COLUMNS = ["t", "group", "t:group", "x"]

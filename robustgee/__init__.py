@@ -1,8 +1,8 @@
 """Outlier-resistant regression for longitudinal and clustered data, built on statsmodels."""
 
 from robustgee import cov_struct, datasets, norms
-from robustgee._data.curves import Bateman, MichaelisMenten, NonlinearMean
-from robustgee._inference.hypotheses import HypothesisTest
+from robustgee._data.predictors.curves import Bateman, MichaelisMenten, NonlinearMean
+from robustgee._inference.testing.hypotheses import HypothesisTest
 from robustgee._models.empirical_likelihood import EmpiricalLikelihoodGEE
 from robustgee._models.growth_curve import RobustGrowthCurve
 from robustgee._models.mixed import RobustMixedLM
@@ -10,16 +10,16 @@ from robustgee._models.rank import RankGEE
 from robustgee._models.robust import RobustGEE
 from robustgee._models.trimmed import TrimmedGEE
 from robustgee._pickling import reconstruct as reconstruct
-from robustgee._reporting.contrasts import MarginalContrasts
 from robustgee._reporting.estimates import Estimates
-from robustgee._reporting.means import MarginalMeans
+from robustgee._reporting.means.contrasts import MarginalContrasts
+from robustgee._reporting.means.table import MarginalMeans
 from robustgee._results.compare import compare
+from robustgee._results.effects import RandomInterceptResults
 from robustgee._results.influence import Influence
 from robustgee._results.mixed import MixedResults
-from robustgee._results.ordinal import OrdinalResults
+from robustgee._results.ordinal.results import OrdinalResults
 from robustgee._results.outliers import Outliers
 from robustgee._results.pooled import PooledResults, pool
-from robustgee._results.random_intercept import RandomInterceptResults
 from robustgee._results.results import RobustGEEResults
 from robustgee._results.special import EmpiricalLikelihoodResults, GrowthCurveResults, RankGEEResults
 from robustgee.exceptions import FitError, RobustGEEWarning

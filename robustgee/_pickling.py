@@ -21,8 +21,11 @@ def reconstruct(label: str) -> object:
 reconstruct.__module__ = "robustgee"
 
 
-def pickled_as(label: str) -> Callable[[Class], Class]:
-    """Pickle the class's instances under the label. A user's subclass is pickled under its own name, as usual."""
+def pickled_as(label: str, *older_labels: str) -> Callable[[Class], Class]:
+    """Pickle the class's instances under the label. A user's subclass is pickled under its own name, as usual.
+
+    The ``older_labels`` are those of classes that this one has replaced.
+    """
 
     def decorate(cls: Class) -> Class:
         def reduce(self: object, protocol: SupportsIndex) -> str | tuple[Any, ...]:
@@ -32,7 +35,7 @@ def pickled_as(label: str) -> Callable[[Class], Class]:
             state = usual[2]
             return reconstruct, (label,), state
 
-        _CLASSES[label] = cls
+        _CLASSES.update(dict.fromkeys((label, *older_labels), cls))
         cls.__reduce_ex__ = reduce  # type: ignore[assignment]
         return cls
 

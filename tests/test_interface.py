@@ -15,7 +15,7 @@ import robustgee as rg
 import robustgee.formula.api as smf
 from robustgee import _typing
 from robustgee._families import choice
-from robustgee._inference import cov_types
+from robustgee._inference.covariance import cov_types
 from robustgee.cov_struct import _resolve as structures
 from robustgee.norms import _resolve as norms
 

@@ -18,6 +18,7 @@ LAYERS = [
     "_plots",
     "_saving",
     "_statsmodels",
+    "_checks",
     "_analysis",
     "_inference",
     "_estimators",

@@ -2,25 +2,24 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import Family
 
-from robustgee._analysis.findings import Comparison, classical_fit
-from robustgee._analysis.report import Report
+from robustgee._analysis.comparison import Comparison, classical_fit
+from robustgee._analysis.report import Caution, Report
 from robustgee._analysis.study import REMOVED, Study, StudyFit
-from robustgee._estimators.ordinal.solver import OrdinalState
 from robustgee._estimators.solution import State
 from robustgee._estimators.specification import FitOptions
-from robustgee._families.ordinal import Cumulative, Ordinal
-from robustgee._inference.cov_types import TYPES, CovarianceType, Sandwich, Satterthwaite, default_type
-from robustgee._inference.covariance import Covariance
+from robustgee._families.distribution import Distribution
+from robustgee._inference.covariance.cov_types import TYPES, CovarianceType, Sandwich, Satterthwaite, default_type
+from robustgee._inference.covariance.covariance import Covariance
+from robustgee._inference.covariance.joint import JointErrors
+from robustgee._inference.covariance.resampling import Resampling
 from robustgee._inference.fit import Fit
-from robustgee._inference.hypotheses import HypothesisTest, quadratic_form, refer, wald
-from robustgee._inference.ordinal.joint import JointErrors
-from robustgee._inference.resampling import Resampling
+from robustgee._inference.testing.hypotheses import HypothesisTest, quadratic_form, refer, wald
 from robustgee._messages import NotAvailable, warn
 from robustgee._numerics.runtime import blas_for
 from robustgee._typing import Array
@@ -121,7 +120,8 @@ class Analysis:
     ``df`` holds the degrees of freedom of each parameter. ``solved`` is the fit, or None once the rows are removed.
 
     Several methods take ``gradients``. Each row g of that is a contrast of the user's parameters, or the derivative of
-    a function of them. In working coefficients it is the contrast ``l = basis' g``.
+    a function of them. In working coefficients it is the contrast ``l = basis' g``. A function that also involves the
+    further parameters of the ``distribution`` has its derivatives in those in further columns.
     """
 
     study: Study
@@ -135,14 +135,16 @@ class Analysis:
     solved: Fit | None
 
     @classmethod
-    def of(cls, fit: StudyFit, options: FitOptions, cov_type: CovarianceType | None, resampling: Resampling) -> Self:
-        """Check the fit, raise its warnings, and estimate its covariance: the default one if ``cov_type`` is None."""
+    def of(
+        cls, fit: StudyFit, cautions: list[Caution], cov_type: CovarianceType | None, resampling: Resampling
+    ) -> Self:
+        """Raise the fit's warnings, and estimate its covariance: the default one if ``cov_type`` is None."""
         cov_type = cov_type or default_type(fit)
-        report = Report.of(fit, has_model_df=isinstance(cov_type, Satterthwaite))
+        report = Report.of(fit, cautions, has_model_df=isinstance(cov_type, Satterthwaite))
         covariance = cov_type.estimate(fit, resampling)
         return cls(
             study=fit.study,
-            options=options,
+            options=fit.options,
             resampling=resampling,
             constraints=fit.constraints,
             estimates=Estimates.of(fit),
@@ -181,16 +183,15 @@ class Analysis:
             return classical_fit(self.study, self.options, self.fit)
 
     @cached_property
-    def distribution(self) -> Cumulative:
-        """An ordinal fit's distribution of the response."""
-        state = cast(OrdinalState, self.estimates.state)
-        return Cumulative(cast(Ordinal, self.study.law).latent, state.values, state.thresholds)
+    def distribution(self) -> Distribution:
+        """What the fit says about the response of a row, given no other rows."""
+        return self.estimates.state.distribution(self.study.law, self.estimates.family)
 
     @cached_property
     def categories(self) -> pd.Index:
-        """An ordinal fit's categories in order: the caller's labels, or else the numbers, as integers if they are."""
+        """The values that the whole distribution has: the caller's labels, or else numbers, as integers if they are."""
         dataset = self.study.dataset
-        values = self.distribution.values
+        values = self.distribution.whole.values
         if dataset.categories is not None:
             return dataset.categories[values.astype(int) - 1].rename(dataset.endog_name)
         are_integers = (values == np.rint(values)).all() and np.abs(values).max() < 2**53
@@ -198,8 +199,16 @@ class Analysis:
 
     @cached_property
     def joint_errors(self) -> JointErrors:
-        """The delta method for functions of an ordinal fit's slopes and thresholds."""
+        """The delta method for functions that involve the distribution's further parameters."""
         return JointErrors(self.fit, self.cov_type)
+
+    @property
+    def further_notes(self) -> list[str]:
+        """The note that such functions do not get their errors from the results' own covariance, if they do not."""
+        used = self.joint_errors.sandwich.name
+        if used == self.cov_type.name:
+            return []
+        return [f"These errors are from cov_type={used!r}, since {self.cov_type.name!r} covers the slopes only."]
 
     @property
     def warnings(self) -> list[str]:
@@ -250,15 +259,24 @@ class Analysis:
 
     def contrasts(self, gradients: Array) -> Array:
         """The contrast l for each row of ``gradients``."""
+        if self._has_further(gradients):
+            return self.joint_errors.contrasts(gradients)
         return gradients @ self.estimates.basis
+
+    def _has_further(self, gradients: Array) -> bool:
+        return gradients.shape[1] > len(self.df)
 
     def covariance_of(self, gradients: Array) -> Array:
         """The covariance ``L Cov L'`` of the rows of ``gradients``."""
+        if self._has_further(gradients):
+            return self.joint_errors.covariance_of(gradients)
         contrasts = self.contrasts(gradients)
         return contrasts @ self.covariance.matrix @ contrasts.T
 
     def errors(self, gradients: Array) -> Array:
         """The standard error ``sqrt(l' Cov l)`` for each row of ``gradients``."""
+        if self._has_further(gradients):
+            return self.joint_errors.errors(gradients)
         return self.covariance.errors(gradients @ self.estimates.basis)
 
     def df_of(self, gradients: Array) -> Array:
@@ -267,6 +285,8 @@ class Analysis:
         A small-sample covariance has Satterthwaite's, from ``Covariance.df_each``. Without the rows, or for very many
         contrasts of very many subjects, each contrast takes the fewest among the parameters that it involves.
         """
+        if self._has_further(gradients):
+            return self.joint_errors.df_of(gradients)
         n_contrasts = len(gradients)
         if self.cov_type.large_sample:
             return np.full(n_contrasts, self.covariance.df)

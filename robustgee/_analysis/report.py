@@ -1,18 +1,18 @@
 """What the summary says about a fit, apart from its coefficients and their covariance."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 
-from robustgee._analysis.cautions import cautions
-from robustgee._analysis.scale_note import scale_note
 from robustgee._analysis.study import StudyFit
 from robustgee._data.dataset import Dataset
-from robustgee._data.nesting import nesting_of
+from robustgee._data.panel.views import nesting_of
 from robustgee._estimators.specification import Header
 from robustgee._messages import level_label, number, warn
 from robustgee._typing import Array
+from robustgee.exceptions import RobustGEEWarning
 
 #: A row under this weight is down-weighted, in the summary and in every plot.
 REDUCED = 0.9
@@ -24,6 +24,27 @@ _MOST_NAMED = 5
 _WEIGHT_DECIMALS = 6
 # Rows with frequency weights are repeated, so this many times more rows are looked at than are named.
 _CANDIDATES_PER_NAMED = 20
+
+
+@dataclass(frozen=True)
+class Caution:
+    """What was seen, and what to do about it.
+
+    ``category`` is the class of the warning to raise. It is None for a note, which appears in the summary only. A
+    caution that ``is_about_sandwich`` does not apply under Satterthwaite's or Kenward and Roger's covariance.
+    """
+
+    seen: str
+    remedy: str = ""
+    category: type[Warning] | None = RobustGEEWarning
+    is_about_sandwich: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.seen} {self.remedy}".strip()
+
+
+#: What a check yields. For most fits that is nothing.
+Cautions: TypeAlias = Iterator[Caution]
 
 
 @dataclass(frozen=True)
@@ -45,12 +66,12 @@ class Report:
     sandwich_cautions: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, fit: StudyFit, has_model_df: bool) -> Self:
-        """Check the fit, raise its warnings, and write its report."""
+    def of(cls, fit: StudyFit, cautions: list[Caution], has_model_df: bool) -> Self:
+        """Raise the fit's warnings, and write its report."""
         notes = []
         warnings = []
         about_sandwich = []
-        for caution in cautions(fit):
+        for caution in cautions:
             if caution.category is None:
                 notes.append(str(caution))
                 continue
@@ -252,3 +273,39 @@ def _among_lowest(values: Array, count: int) -> Array:
     """A mask of the ``count`` lowest values and of any that tie with them. It avoids sorting all the values."""
     position = min(count, len(values)) - 1
     return values <= np.partition(values, position)[position]
+
+
+def scale_note(fit: StudyFit) -> str:
+    """What the square root of the scale estimates, under a family whose spread is constant.
+
+    A robust standard deviation can be far from the ordinary one, as on a rating scale, so both are given.
+    """
+    solution = fit.solution
+    deviation = number(np.sqrt(solution.scale))
+    robust_kind = fit.study.specification.scale_meaning()
+    if fit.study.dataset.random is not None:
+        robust = "robust " if solution.weights.min() < 1 else ""
+        note = f"The {robust}standard deviation of the errors, without the random effects, is {deviation}"
+        note += "." if fit.study.dataset.var_weights is None else " at a variance weight of 1."
+    elif robust_kind is None:
+        note = f"The residual standard deviation is {deviation}."
+    else:
+        residuals = fit.panel.endog - solution.mean
+        ordinary = np.sqrt(np.average(residuals**2, weights=fit.panel.all_weights))
+        note = f"Its square root, {deviation}, is {robust_kind}."
+        note += f" The root mean square of all residuals is {number(ordinary)}."
+    return f"Scale is a variance. {note} {_variation(fit)}".rstrip()
+
+
+def _variation(fit: StudyFit) -> str:
+    """A sentence on how ``scale_by`` makes the standard deviation vary, or nothing."""
+    power = fit.solution.power
+    labels = fit.study.dataset.scale_labels
+    if power is not None:
+        base = "the mean" if labels is None else str(labels.name)
+        return f"The standard deviation varies as {base} to the power {power:.3f}."
+    if fit.panel.strata is None or labels is None:
+        return ""
+    spreads = np.sqrt(fit.panel.strata.sums(fit.model.error_variances) / fit.panel.strata.sizes)
+    listed = [f"{number(spread)} for {level_label(label)}" for label, spread in zip(labels, spreads, strict=True)]
+    return f"By {labels.name}, the standard deviation is {', '.join(listed)}."

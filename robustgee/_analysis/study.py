@@ -8,26 +8,24 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import Family, links
 
-from robustgee._data import dropout, sorting
-from robustgee._data.categories import check_categories
-from robustgee._data.columns import label
+from robustgee._data import dropout
 from robustgee._data.dataset import Dataset
-from robustgee._data.design import Design
-from robustgee._data.means import CurveFunction, LinearFunction
-from robustgee._data.nesting import nesting_of
-from robustgee._data.panel import Panel
-from robustgee._data.predictor import Predictor
-from robustgee._data.rows import by_name
-from robustgee._data.slopes import slopes_predictor
+from robustgee._data.formula.design import Design
+from robustgee._data.inputs.columns import label
+from robustgee._data.inputs.rows import by_name
+from robustgee._data.panel import sorting
+from robustgee._data.panel.panel import Panel
+from robustgee._data.panel.views import nesting_of
+from robustgee._data.predictors.functions import CurveFunction, LinearFunction
+from robustgee._data.predictors.predictor import Predictor
 from robustgee._estimators.dropout import wild_rows
-from robustgee._estimators.solution import Solver
+from robustgee._estimators.solver import Solver
 from robustgee._estimators.specification import FitOptions, Specification
 from robustgee._estimators.start import linked_response
 from robustgee._families.choice import check_response
 from robustgee._families.laws import Law
-from robustgee._families.ordinal import Ordinal
-from robustgee._inference.constraints import describe, independent_rows, parse_hypothesis
 from robustgee._inference.fit import Fit
+from robustgee._inference.testing.constraints import describe, independent_rows, parse_hypothesis
 from robustgee._messages import NotAvailable, choose, level_label, warn
 from robustgee._numerics.runtime import blas_for
 from robustgee._typing import Array, Hypothesis, Values
@@ -60,11 +58,8 @@ class Study:
         study = cls(specification, dataset, missing, law, order, None)
         if not len(dataset.endog):  # The rows have been removed.
             return study
-        if isinstance(law, Ordinal):
-            check_categories(dataset)
         sorting.check_counts(dataset, len(study.names))
         specification.check(dataset, law)
-        specification.check_levels(dataset)
         study = replace(study, dataset=check_response(dataset, law, specification.corrects_bias))
         with blas_for(dataset.exog.shape[1]):
             dataset, panel = study._build_panel()
@@ -78,8 +73,7 @@ class Study:
         order = self.order
         nonlinear_mean = self.specification.mean
         if nonlinear_mean is None:
-            build_predictor = slopes_predictor if isinstance(self.law, Ordinal) else sorting.linear_predictor
-            dataset, predictor = build_predictor(dataset, order)
+            dataset, predictor = self.specification.linear_predictor(dataset, order)
             return dataset, sorting.build_panel(dataset, order, predictor)
 
         # A nonlinear mean takes its starting values from the sorted response. So the panel is first built with a
@@ -148,8 +142,7 @@ class Study:
                 raise
             raise FitError(f"{self.flat_visits} Leave those rows out with subset=. {error}") from None
         solver = solver.settled(solution)
-        # An ordinal fit begins with a concave likelihood, so no start leads it to another root.
-        is_anchored = start is not None and not isinstance(self.law, Ordinal)
+        is_anchored = start is not None and solver.depends_on_start
         return StudyFit(solver, panel, solution, self, options, constraints_in_words, n_replaced, anchored=is_anchored)
 
     def _constrained(self, panel: Panel, constraints: Hypothesis | None) -> tuple[Panel, tuple[str, ...]]:
@@ -267,7 +260,7 @@ class Study:
         if len(names) == 1 and design.ndim < 2:
             design = design.reshape(-1, 1)
         design = np.atleast_2d(design)
-        if isinstance(self.law, Ordinal) and design.shape[1] == len(names) + 1 and (design[:, 0] == 1).all():
+        if not self.law.links_mean and design.shape[1] == len(names) + 1 and (design[:, 0] == 1).all():
             design = design[:, 1:]  # The model left out its own column of ones too.
         if design.shape[1] != len(names):
             raise ValueError(f"exog must have the {len(names)} columns {names}, but has shape {design.shape}.")
@@ -301,7 +294,7 @@ class Study:
         predictor = self.function.value(params, exog) + offset
         if which == "linear":
             return predictor
-        if isinstance(self.law, Ordinal):
+        if not self.law.links_mean:
             raise ValueError("The slopes alone give only which='linear'. For more, use the predict of the results.")
         mean = family.link.inverse(predictor)
         return mean if which == "mean" else family.variance(mean)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustgee._data.design import Design
+from robustgee._data.formula.design import Design
 from robustgee._typing import Array, Crossed
 
 # The fields of a Dataset that grow with the number of rows or subjects.
@@ -121,7 +121,7 @@ class Dataset:
     n_weightless: int = 0
     #: The category of a two-level response that is coded as 1.
     modelled_level: str | None = None
-    #: The categories of an ordinal response, if ``endog`` holds their positions, from 1.
+    #: The categories of an ordered response, if ``endog`` holds their positions, from 1.
     categories: pd.Index | None = None
     #: For each argument that was given as the name of a column, that name.
     sources: dict[str, str] = field(default_factory=dict)

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustgee._data import columns
 from robustgee._data.dataset import Dataset, DropoutTerms
-from robustgee._data.design import Design
-from robustgee._data.dialect import check_dialect
-from robustgee._data.formulas import missing_handled, sides, uses, variables
-from robustgee._data.layout import Layout
-from robustgee._data.lookup import find_inputs, term_column
-from robustgee._data.sorting import sort_order
-from robustgee._data.spellings import warn_of_spellings
-from robustgee._data.staying import Attendance
+from robustgee._data.formula.design import Design
+from robustgee._data.formula.dialect import check_dialect
+from robustgee._data.formula.lookup import find_inputs, term_column
+from robustgee._data.formula.text import missing_handled, sides, uses, variables
+from robustgee._data.inputs import columns
+from robustgee._data.inputs.spellings import warn_of_spellings
+from robustgee._data.panel.layout import Layout
+from robustgee._data.panel.sorting import sort_order
+from robustgee._data.panel.staying import Attendance
 from robustgee._typing import Array
 
 # The times are not planned visits if subjects skip more than this share of those before they leave.

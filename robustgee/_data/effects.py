@@ -10,12 +10,11 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from robustgee._data import columns
 from robustgee._data.dataset import Dataset, RandomTerms
-from robustgee._data.design import Design
-from robustgee._data.levels import with_levels
-from robustgee._data.predictor import orthogonal_basis
-from robustgee._data.rows import combined
+from robustgee._data.formula.design import Design
+from robustgee._data.inputs import columns
+from robustgee._data.inputs.rows import combined
+from robustgee._data.predictors.predictor import orthogonal_basis
 from robustgee._messages import listing
 from robustgee._numerics.crossing import Crossing
 from robustgee._numerics.groups import Groups
@@ -282,3 +281,11 @@ def _check_size(factors: list[Groups], n_effects: list[int], names: list[str], c
         f"{_MOST_DENSE_EFFECTS:,}, and its product with the number of all effects at most {_MOST_CROSSED_CELLS:,}. "
         "Leave out a slope or a factor, or give groups= if the rows fall into independent groups."
     )
+
+
+def with_levels(dataset: Dataset, labels: list[pd.Series]) -> Dataset:
+    """Add levels within subjects to the dataset, given a column of labels for each level from the outermost."""
+    if not labels:
+        return dataset
+    codes, level_labels = zip(*(columns.subjects(column) for column in labels), strict=True)
+    return replace(dataset, levels=np.column_stack(codes), level_labels=level_labels)

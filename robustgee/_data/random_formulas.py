@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from robustgee._data import columns
-from robustgee._data.bars import Bar, split_bars
 from robustgee._data.dataset import Dataset
-from robustgee._data.design import Design
-from robustgee._data.dialect import check_dialect
 from robustgee._data.effects import MOST_EFFECTS, EffectSet, too_many_effects, with_effects
-from robustgee._data.formulas import factor_codes, sides, variables
-from robustgee._data.lookup import find_frame
-from robustgee._data.rows import column_of
+from robustgee._data.formula.bars import Bar, split_bars
+from robustgee._data.formula.design import Design
+from robustgee._data.formula.dialect import check_dialect
+from robustgee._data.formula.lookup import find_frame
+from robustgee._data.formula.text import factor_codes, sides, variables
+from robustgee._data.inputs import columns
+from robustgee._data.inputs.rows import column_of
 from robustgee._messages import warn
 from robustgee._typing import Column, Data
 

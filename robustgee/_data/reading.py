@@ -7,22 +7,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from robustgee._data import columns
-from robustgee._data.arguments import PerRow, find_arguments, frequencies, implied_visits, usable_rows
-from robustgee._data.categories import read_ordered
 from robustgee._data.dataset import Dataset
-from robustgee._data.design import Design
-from robustgee._data.dialect import check_dialect
-from robustgee._data.effects import EffectSet, with_effects
-from robustgee._data.formulas import missing_handled, sides, uses, variables
-from robustgee._data.frames import to_pandas
-from robustgee._data.levels import with_levels
-from robustgee._data.lookup import find_frame, find_inputs, term_column
+from robustgee._data.effects import EffectSet, with_effects, with_levels
+from robustgee._data.formula.design import Design
+from robustgee._data.formula.dialect import check_dialect
+from robustgee._data.formula.lookup import find_frame, find_inputs, term_column
+from robustgee._data.formula.text import missing_handled, sides, uses, variables
+from robustgee._data.inputs import columns
+from robustgee._data.inputs.arguments import (
+    PerRow,
+    find_arguments,
+    frequencies,
+    implied_visits,
+    scale_column,
+    usable_rows,
+)
+from robustgee._data.inputs.frames import to_pandas
+from robustgee._data.inputs.response import ResponseReader, evaluate_response, read_response
+from robustgee._data.inputs.rows import align, column_of, complete_rows, subset_positions, take
+from robustgee._data.inputs.spellings import warn_of_spellings
 from robustgee._data.random_formulas import RandomFormulas
-from robustgee._data.response import evaluate_response, read_response
-from robustgee._data.rows import align, column_of, complete_rows, subset_positions, take
-from robustgee._data.scale_by import scale_column
-from robustgee._data.spellings import warn_of_spellings
 from robustgee._typing import Array, Data, Subset, Values
 
 # From pandas 3, a frame of the caller's that is changed later makes its own copy, so its columns can be shared.
@@ -38,23 +42,6 @@ class RandomArrays(NamedTuple):
     exog_vc: Mapping[str, Values] | None
 
 
-class FormulaMatrix(np.ndarray):
-    """A design matrix that knows the dataset it came from, as patsy's knows its formula.
-
-    A model from a formula is built by the constructor for arrays, because a subclass may extend that constructor.
-    This class saves the constructor from reading the data a second time.
-    """
-
-    dataset: Dataset | None = None
-
-
-def as_arrays(dataset: Dataset) -> tuple[Array, Array, Array]:
-    """The ``endog``, ``exog`` and ``groups`` from which ``from_arrays`` returns this dataset."""
-    exog = dataset.exog.view(FormulaMatrix)
-    exog.dataset = dataset
-    return dataset.endog, exog, dataset.subject_labels.to_numpy()[dataset.subject]
-
-
 def from_formula(
     formula: str,
     data: Data | None,
@@ -63,7 +50,7 @@ def from_formula(
     missing: str,
     scope: Mapping[str, Any],
     random: RandomFormulas | None = None,
-    is_ordinal: bool = False,
+    reader: ResponseReader = read_response,
 ) -> Dataset:
     """Read the rows of the subset that are complete and have weight. ``scope`` holds the caller's variables."""
     _check_argument_order(per_row.groups, data)
@@ -109,7 +96,7 @@ def from_formula(
         endog = endog.iloc[defined]
         exog = exog[defined]
 
-    dataset = _assemble(endog, exog, exog_names, arguments, visits, rows, is_ordinal)
+    dataset = _assemble(endog, exog, exog_names, arguments, visits, rows, reader)
     if level:
         dataset = replace(dataset, modelled_level=level)
     n_missing = len(positions) - len(rows) - n_weightless
@@ -174,13 +161,9 @@ def from_arrays(
     per_row: PerRow,
     missing: str,
     random: RandomArrays | None = None,
-    is_ordinal: bool = False,
+    reader: ResponseReader = read_response,
 ) -> Dataset:
     """Read the rows that are complete and have weight. The first pandas object of the two gives the index."""
-    if isinstance(exog, FormulaMatrix) and exog.dataset is not None:
-        if endog is not exog.dataset.endog or len(per_row.given()) > 1:
-            raise TypeError("A model from a formula takes all its rows from the formula's data. Change those instead.")
-        return exog.dataset
     if exog is None or endog is None:
         raise ValueError("endog and exog are both required. To fit a formula, use robustgee.formula.api.")
     endog = to_pandas(endog)
@@ -203,7 +186,7 @@ def from_arrays(
         names = _default_names(matrix)
     table = pd.concat([take(column, rows).reset_index(drop=True) for column in responses], axis=1).set_axis(index[rows])
     visits = implied_visits(arguments, np.arange(len(index)))
-    dataset = _assemble(table, matrix, names, arguments, visits, rows, is_ordinal)
+    dataset = _assemble(table, matrix, names, arguments, visits, rows, reader)
 
     if random is not None:
         sets = []
@@ -261,7 +244,7 @@ def _assemble(
     arguments: dict[str, pd.Series],
     time: pd.Series,
     rows: Array,
-    is_ordinal: bool,
+    reader: ResponseReader,
 ) -> Dataset:
     """Check the values and build the dataset.
 
@@ -269,11 +252,7 @@ def _assemble(
     """
     arguments = {role: take(column, rows) for role, column in arguments.items()}
     response_columns = [column for _, column in endog.items()]
-    trials = level = categories = None
-    if is_ordinal:
-        response, categories = read_ordered(response_columns)
-    else:
-        response, trials, level = read_response(response_columns)
+    response, trials, level, categories = reader(response_columns)
     if len(set(exog_names)) < len(exog_names):
         raise ValueError(f"Some columns of exog share a name: {exog_names}. Rename them.")
     columns.require_finite(exog, endog.index, exog_names)

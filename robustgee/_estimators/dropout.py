@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
 from robustgee._estimators.solution import Equation
 from robustgee._families.laws import Law
 from robustgee._numerics.linalg import column_basis

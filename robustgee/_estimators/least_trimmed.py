@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from robustgee._data.panel import Panel
-from robustgee._data.predictor import orthogonal_basis
+from robustgee._data.panel.panel import Panel
+from robustgee._data.predictors.predictor import orthogonal_basis
 from robustgee._estimators.spread import INLIER_CUT, inlier_scale, voting_rows
 from robustgee._estimators.start import initial_coef, linked_response
 from robustgee._families.laws import Law

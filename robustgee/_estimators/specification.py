@@ -4,11 +4,15 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeAlias
 
-from robustgee._data.curves import NonlinearMean
 from robustgee._data.dataset import Dataset
-from robustgee._data.panel import Panel
+from robustgee._data.panel import sorting
+from robustgee._data.panel.panel import Panel
+from robustgee._data.predictors.curves import NonlinearMean
+from robustgee._data.predictors.predictor import Predictor
 from robustgee._estimators.m.solver import MSolver
-from robustgee._estimators.solution import S, Solution, Solver
+from robustgee._estimators.options import Accepted
+from robustgee._estimators.solution import S, Solution
+from robustgee._estimators.solver import Solver
 from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._families.successes import Bernoulli
@@ -51,12 +55,26 @@ class Specification(ABC, Generic[S]):
     title: ClassVar[str]
     #: The default limit on the number of iterations.
     maxiter: ClassVar[int] = FitOptions.maxiter
-    #: Whether the response is read as ordered categories.
-    is_ordinal: ClassVar[bool] = False
+    #: Whether the fit judges the responses by their values, and so can down-weight them.
+    weighs_responses: ClassVar[bool] = True
 
     family: FamilyChoice
     structure: WorkingStructure
     mean: NonlinearMean | None = None
+    scale_by: str | None = None
+
+    @property
+    @abstractmethod
+    def accepted(self) -> Accepted:
+        """The families and options that this estimator takes."""
+
+    def results_kind(self, law: Law) -> str | None:
+        """The name under which the results class is registered, if it is not the model's usual one."""
+        return None
+
+    @property
+    def family_name(self) -> str:
+        return self.family.name
 
     @property
     def corrects_bias(self) -> bool:
@@ -74,14 +92,19 @@ class Specification(ABC, Generic[S]):
         """Whether a response of 0 and 1 is fitted as Bernoulli, with the link and working variance of this law."""
         return law.has_edge
 
-    @abstractmethod
     def check(self, dataset: Dataset, law: Law) -> None:
-        """Raise if the estimator cannot take this family or response."""
-
-    def check_levels(self, dataset: Dataset) -> None:
-        """Raise if ``dep_data`` was given to a structure that would ignore it."""
+        """Raise if the estimator cannot take this family, response or options. A subclass adds its finer limits."""
+        accepted = self.accepted
+        if "binomial" not in accepted.families and self.weighs_responses:
+            self._refuse_binary(dataset, law)
+        accepted.check_family(self.family_name)
+        accepted.check(dropout=dataset.dropout, scale_by=self.scale_by)
         if dataset.levels is not None and not self.structure.uses_levels:
             raise ValueError("dep_data gives the levels of cov_struct='nested', and no other structure reads it.")
+
+    def linear_predictor(self, dataset: Dataset, order: Array) -> tuple[Dataset, Predictor]:
+        """The dataset without any columns that have no parameter, and its predictor."""
+        return sorting.linear_predictor(dataset, order)
 
     def classical(self, law: Law, options: FitOptions) -> Solver[Any]:
         """The solver for least squares with the same family and working structure.
@@ -99,9 +122,13 @@ class Specification(ABC, Generic[S]):
                 structure = Unstructured(method="pairwise")
         return MSolver(LeastSquares(), law, structure, scale_by, dep_updates=0 if is_held else None)
 
-    @abstractmethod
     def solver(self, law: Law, options: FitOptions) -> Solver[S]:
         """The solver of this estimator. Raise if it cannot honour the options."""
+        self.accepted.check(dep_updates=options.dep_updates is not None)
+        return self._solver(law, options)
+
+    @abstractmethod
+    def _solver(self, law: Law, options: FitOptions) -> Solver[S]: ...
 
     @abstractmethod
     def header(self, solution: Solution[S]) -> Header:
@@ -110,6 +137,18 @@ class Specification(ABC, Generic[S]):
     def notes(self, law: Law, solution: Solution[S]) -> list[str]:
         """The lines that this estimator adds at the foot of the summary."""
         return law.notes(solution.family, solution.scale)
+
+    def scale_meaning(self) -> str | None:
+        """In words, the kind of standard deviation that the fit estimates, or None for the ordinary one."""
+        return "a robust standard deviation, which leaves out the outliers"
+
+    def centre(self, law: Law) -> str:
+        """The centre of the responses that the fit predicts: their mean, their median, or another."""
+        return "mean"
+
+    def centre_notes(self, law: Law) -> list[str]:
+        """What a table of those predictions must say about them."""
+        return []
 
     def cautions(self, panel: Panel, solution: Solution[S]) -> list[str]:
         """The warnings that are particular to this estimator."""
@@ -130,7 +169,9 @@ class Specification(ABC, Generic[S]):
 
     def remedies_for_ties(self, law: Law, solution: Solution[S]) -> list[str]:
         """What this estimator offers when its outliers are tied to the design and the records are right."""
-        return ["let the spread differ with scale_by in robust_gee"]
+        if "scale_by" not in self.accepted.options:
+            return ["let the spread differ with scale_by in robust_gee"]
+        return [] if self.scale_by else ["let the spread differ with scale_by"]
 
     def follows_leavers(self, law: Law) -> bool:
         """Whether the fit rests on a normal likelihood, and so stays valid if dropout depends on earlier responses."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
 from robustgee._numerics.fixed_point import TOLERANCE, fixed_point
 from robustgee._numerics.linalg import gram
 from robustgee._numerics.scales import median, median_scale, truncated_variance, typical_deviation

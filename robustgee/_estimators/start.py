@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import optimize
 
-from robustgee._data.panel import Panel
-from robustgee._data.predictor import Curve
+from robustgee._data.panel.panel import Panel
+from robustgee._data.predictors.predictor import Curve
 from robustgee._families.laws import Law
 from robustgee._numerics.fixed_point import OutOfRange
 from robustgee._numerics.linalg import gram, invert

@@ -7,9 +7,9 @@ import numpy as np
 from statsmodels.genmod.families import Family
 
 from robustgee._data.dataset import Dataset
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
 from robustgee._estimators.solution import Equation, Solution, State
-from robustgee._estimators.specification import FitOptions, Specification
+from robustgee._estimators.specification import Specification
 from robustgee._estimators.spread import Limits, robust_spread
 from robustgee._families.laws import Law
 from robustgee._numerics.fixed_point import Root
@@ -23,6 +23,13 @@ _SKEW_WITHIN = 3.5
 _MATERIAL_SKEW = 0.4
 # Skewness is clear if it is this many standard errors from zero.
 _CLEAR = 3.0
+
+#: What the estimators of a whole covariance say about what they do not take.
+MATRIX_REMEDIES = {
+    "family": "It takes the plain Gaussian family with the identity link only. Use robust_gee.",
+    "dep_updates": "It estimates the mean and covariance together, so dep_updates and sensitivity_params do not apply. "
+    "Use robust_gee with cov_struct='cholesky'.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,21 +59,15 @@ class MatrixSpecification(Specification[M]):
         return Cholesky()
 
     def check(self, dataset: Dataset, law: Law) -> None:
-        self._refuse_binary(dataset, law)
+        super().check(dataset, law)
         if not (law.constant_spread and law.is_linear):
-            raise ValueError(
-                f"{self.function} takes the plain Gaussian family with the identity link only. Use robust_gee."
-            )
+            raise ValueError(f"{self.function} has no other link or variance function. {MATRIX_REMEDIES['family']}")
 
     def pooled_residuals(self, panel: Panel, solution: Solution[M]) -> None:
         return None
 
-    def _refuse_dep_updates(self, options: FitOptions) -> None:
-        if options.dep_updates is not None:
-            raise ValueError(
-                f"{self.function} estimates the mean and covariance together, so dep_updates and sensitivity_params "
-                "do not apply. Use robust_gee with cov_struct='cholesky'."
-            )
+    def scale_meaning(self) -> str:
+        return "a robust standard deviation, from the mean of the visits' variances"
 
 
 def visit_scales(panel: Panel, residuals: Array, limits: Limits) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from robustgee._data.layout import Layout, parts_of
+from robustgee._data.panel.layout import Layout, parts_of
 from robustgee._numerics.linalg import by_row, gram
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure

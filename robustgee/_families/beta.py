@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special, stats
 from statsmodels.genmod.families import Family
 
-from robustgee._data.columns import require
 from robustgee._data.dataset import Dataset
-from robustgee._data.panel import Panel
+from robustgee._data.inputs.columns import require
+from robustgee._data.panel.panel import Panel
 from robustgee._families.continuous import Skewed
 from robustgee._families.counts import LEAST_START_RATIO
 from robustgee._families.laws import FEW_KNOTS, Function, Misfit, response_column, tabulated

@@ -1,6 +1,7 @@
 """Conversion of the ``family`` argument to the law of a response."""
 
 import copy
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -10,10 +11,11 @@ import numpy as np
 from statsmodels.genmod import families
 
 from robustgee._data.dataset import Dataset
+from robustgee._data.inputs.response import ResponseReader, read_response
 from robustgee._families import beta, continuous, counts, successes
 from robustgee._families.laws import Law
 from robustgee._families.links import LinkLike, resolve_link
-from robustgee._families.ordinal import Ordinal
+from robustgee._families.ordinal import read_ordered
 from robustgee._families.tweedie import Tweedie
 from robustgee._messages import choose, listing
 from robustgee._typing import Array, FamilyName
@@ -83,6 +85,13 @@ class FamilyChoice:
             raise ValueError("A statsmodels family has its link already. Leave link out, or give the family by name.")
         return cls(copy.deepcopy(family))
 
+    @property
+    def name(self) -> str:
+        """The value of ``family`` that is nearest to this choice."""
+        if type(self.family) is families.Binomial and self.estimates_parameter:
+            return "beta_binomial" if self.has_trials else "fractional"
+        return re.sub(r"\B([A-Z])", r"_\1", type(self.family).__name__).lower()
+
     def law(self, dataset: Dataset, order: Array) -> Law:
         """The law of this family for a dataset, whose rows ``order`` lists, each as often as its frequency.
 
@@ -133,13 +142,18 @@ def check_response(dataset: Dataset, law: Law, corrected: bool) -> Dataset:
             "robust_gee with norm='least_squares', or a family that has the variance you want."
         )
     dataset = law.checked(dataset, corrected)
-    if isinstance(law.family.link, families.links.Logit) and not isinstance(law, Ordinal) and dataset.endog.mean() >= 1:
+    if isinstance(law.family.link, families.links.Logit) and law.links_mean and dataset.endog.mean() >= 1:
         raise ValueError(
             f"The {type(law.family.link).__name__} link keeps the mean below 1. Use another, such as 'log'."
         )
     return dataset
 
 
-def names_ordinal(family: FamilyLike | None) -> bool:
+def names_ordinal(family: object) -> bool:
     """Whether the argument asks for the ordinal family, which has an estimator of its own."""
     return isinstance(family, str) and family.lower() == "ordinal"
+
+
+def response_reader(family: object) -> ResponseReader:
+    """The function that reads this family's response from its columns."""
+    return read_ordered if names_ordinal(family) else read_response

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from robustgee._data.columns import require
 from robustgee._data.dataset import Dataset
-from robustgee._data.panel import Panel
+from robustgee._data.inputs.columns import require
+from robustgee._data.panel.panel import Panel
 from robustgee._families.laws import ANOTHER_FAMILY, Function, Law, Misfit, response_column
 from robustgee._typing import Array
 

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import Family, varfuncs
 
-from robustgee._data.columns import require
 from robustgee._data.dataset import Dataset
-from robustgee._data.panel import Panel
+from robustgee._data.inputs.columns import require
+from robustgee._data.panel.panel import Panel
 from robustgee._numerics.fixed_point import OutOfRange
 from robustgee._typing import Array
 
@@ -92,6 +92,12 @@ class Law:
     constant_spread: ClassVar[bool] = False
     #: Whether the response may be successes out of trials.
     takes_trials: ClassVar[bool] = False
+    #: Whether the mean is the inverse link of the predictor. If not, the family's own parameters hold the intercept.
+    links_mean: ClassVar[bool] = True
+    #: What the summary says of each exponentiated coefficient.
+    ratio_note: ClassVar[str] = (
+        "is an exponentiated coefficient, tested against 1. The intercept's is the baseline itself"
+    )
 
     @property
     def name(self) -> str:
@@ -144,6 +150,10 @@ class Law:
     def notes(self, fitted: Family, scale: float) -> list[str]:
         """The summary's notes about the family's parameters."""
         return []
+
+    def ratio_name(self) -> str | None:
+        """What an exponentiated coefficient is called, if the family has a name of its own for that."""
+        return None
 
     def remedies(self, panel: Panel) -> dict[Misfit, str] | None:
         """The family to suggest for each way of departing from this law, or None if it assumes no distribution."""

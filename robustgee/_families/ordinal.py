@@ -1,24 +1,25 @@
-"""The ordinal family, and the distribution of the response that a fit of it gives."""
+"""The ordinal family: how its response is read, and the distribution of the response that a fit of it gives."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy import special
+import pandas as pd
 from statsmodels.genmod.families import links
 
 from robustgee._data.dataset import Dataset
+from robustgee._data.inputs import columns
+from robustgee._data.inputs.response import Response
+from robustgee._families.distribution import MOST_SCORES, Cumulative
 from robustgee._families.latent import Gumbel, Latent, Logistic, Normal
-from robustgee._families.laws import Function, Law
-from robustgee._numerics.interpolation import kernel_sums
+from robustgee._families.laws import Law
+from robustgee._messages import listing
 from robustgee._typing import Array
 
 #: The distribution of the errors under each link that the family takes.
 LATENT: dict[type, Latent] = {links.Logit: Logistic(), links.Probit: Normal(), links.CLogLog: Gumbel()}
-# A predictor this far beyond all the thresholds leaves under 1e-15 of its distribution outside the extreme category.
-_SATURATED = 35.0
-# A tail probability is kept above this, so that its normal deviate is finite.
-_SMALLEST_TAIL = 1e-300
+
+# For each link of ``P(Y <= y)``, the link that turns ``P(Y > y)`` into the predictor less the threshold.
+_LINKS_OF_CHANCE = {links.Logit: links.Logit, links.Probit: links.Probit, links.CLogLog: links.LogLog}
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Ordinal(Law):
     has_edge = True
     symmetric = False
     median_scale = False
+    links_mean = False
+    ratio_note = "is an exponentiated slope, tested against 1. Above 1 it means higher responses"
 
     @property
     def name(self) -> str:
@@ -39,7 +42,29 @@ class Ordinal(Law):
         return LATENT[type(self.family.link)]
 
     def checked(self, dataset: Dataset, corrected: bool) -> Dataset:
+        if np.ptp(dataset.endog) == 0:
+            raise ValueError(
+                f"The response {dataset.endog_name!r} has a single category in the rows used, so there is nothing to "
+                "fit. An ordinal model needs at least two."
+            )
         return dataset
+
+    def cumulative(self, values: Array, thresholds: Array) -> Cumulative:
+        """The distribution with these thresholds between these values."""
+        link_of_chance = _LINKS_OF_CHANCE[type(self.family.link)]()
+        # The estimates for a positive measurement are skewed, as the measurement usually is. Their logs are less so.
+        is_positive_measurement = values[0] >= 0 and len(values) > MOST_SCORES
+        interval_link = links.Log() if is_positive_measurement else None
+        return Cumulative(link_of_chance, self.latent, values, thresholds, interval_link=interval_link)
+
+    def ratio_name(self) -> str | None:
+        if isinstance(self.latent, Normal):
+            raise ValueError(
+                "eform needs link='logit' or 'cloglog'. Under the probit link, use "
+                "marginal_means(..., above=...).contrasts(scale='odds_ratio')."
+            )
+        # A positive slope means higher responses, and so a lower hazard of stopping at each category.
+        return "odds ratio" if isinstance(self.latent, Logistic) else "inverse hazard ratio"
 
     # The solver finds separation itself, and no link lets a probability leave its range.
 
@@ -50,90 +75,37 @@ class Ordinal(Law):
         return False
 
 
-@dataclass(frozen=True, eq=False)
-class Cumulative:
-    """The distribution ``P(Y <= values[j]) = F(thresholds[j] - predictor)``, with J values and J - 1 thresholds.
+def read_ordered(parts: list[pd.Series]) -> Response:
+    """The response as numbers, and the categories that it uses if those numbers are their positions, from 1.
 
-    Each method takes the predictors of n rows.
+    Categories that are numbers count as those numbers, unless they are ordered in another way than numbers are.
     """
-
-    latent: Latent
-    values: Array
-    thresholds: Array
-
-    @cached_property
-    def limits(self) -> Array:
-        """(J + 1,): the thresholds between two infinities. Category j lies between limits j and j + 1."""
-        return np.concatenate([[-np.inf], self.thresholds, [np.inf]])
-
-    def within_reach(self, predictor: Array) -> Array:
-        """The predictors, with those that are far beyond all the thresholds brought in to where nothing changes."""
-        return np.clip(predictor, self.thresholds[0] - _SATURATED, self.thresholds[-1] + _SATURATED)
-
-    def probabilities(self, predictor: Array) -> Array:
-        """(n, J): the probability of each category."""
-        return self.latent.between(self.limits[:-1] - predictor[:, None], self.limits[1:] - predictor[:, None])
-
-    def expected(self, scores: Array, predictor: Array) -> Array:
-        """(q, n): the expectations of q sets of scores (q, J) for the categories.
-
-        Each is the middle category's score, plus the steps above it times the chances of passing them, less the like
-        below it. Starting in the middle keeps an extreme value from cancelling the digits of the others.
-        """
-        middle = len(self.thresholds) // 2
-        steps = np.diff(scores)
-        predictor = self.within_reach(predictor)
-        gains = kernel_sums(self.latent.above, self.thresholds[middle:], steps[:, middle:], predictor)
-        losses = kernel_sums(self.latent.below, self.thresholds[:middle], steps[:, :middle], predictor)
-        return scores[:, [middle]] + gains - losses
-
-    def mean(self, predictor: Array) -> Array:
-        return self.expected(self.values[None], predictor)[0]
-
-    def mean_slope(self, predictor: Array) -> Array:
-        """The derivative of the mean in the predictor."""
-        steps = np.diff(self.values)[None]
-        return kernel_sums(self.latent.density, self.thresholds, steps, self.within_reach(predictor))[0]
-
-    def mean_and_spread(self, predictor: Array) -> tuple[Array, Array]:
-        """The mean and the standard deviation."""
-        centre = self.values[len(self.values) // 2]
-        unit = np.ptp(self.values)
-        scaled = (self.values - centre) / unit
-        mean, mean_square = self.expected(np.array([scaled, scaled**2]), predictor)
-        variance = np.maximum(mean_square - mean**2, np.finfo(float).eps * mean_square)
-        return centre + unit * mean, unit * np.sqrt(variance)
-
-    def median_category(self, predictor: Array) -> Array:
-        """The position of the lowest category that has half of the distribution at or below it."""
-        return np.searchsorted(self.thresholds, predictor + self.latent.quantile(np.array(0.5)))
-
-    def tails(self, category: Array, predictor: Array) -> tuple[Array, Array]:
-        """``P(Y < y)`` and ``P(Y > y)``, for each row's own category."""
-        below = self.latent.below(self.limits[category] - predictor)
-        return below, self.latent.above(self.limits[category + 1] - predictor)
-
-    def deviates(self, category: Array, predictor: Array) -> Array:
-        """Each row's residual as a normal deviate: the normal quantile of ``P(Y < y) + P(Y = y) / 2``."""
-        lower = self.limits[category] - predictor
-        upper = self.limits[category + 1] - predictor
-        lower_tail = (self.latent.below(lower) + self.latent.below(upper)) / 2
-        upper_tail = (self.latent.above(lower) + self.latent.above(upper)) / 2
-        smaller = np.maximum(np.minimum(lower_tail, upper_tail), _SMALLEST_TAIL)
-        return np.sign(upper_tail - lower_tail) * special.ndtri(smaller)
-
-    def average_below(self, predictor: Array, weights: Array) -> Array:
-        """(J - 1,): the weighted sum over the rows of ``P(Y <= y)``, at each threshold."""
-        return self._over_rows(self.latent.below, predictor, weights)
-
-    def average_density(self, predictor: Array, weights: Array) -> Array:
-        """(J - 1,): the derivative of each entry of ``average_below`` in its own threshold."""
-        return self._over_rows(self.latent.density, predictor, weights)
-
-    def _over_rows(self, function: Function, predictor: Array, weights: Array) -> Array:
-        return kernel_sums(function, -self.within_reach(predictor), weights[None], -self.thresholds)[0]
+    if len(parts) > 1:
+        raise ValueError(
+            f"The response has {len(parts)} columns, and family='ordinal' takes one. Store it in the data as a column "
+            "of numbers or as an ordered Categorical, and write that column's name alone before the ~."
+        )
+    column = columns.plain(parts[0])
+    if not columns.is_categorical(column):
+        return Response(columns.numbers(column))
+    categories = column.cat.categories
+    are_numbers = pd.api.types.is_numeric_dtype(categories.infer_objects())
+    if are_numbers and (categories.is_monotonic_increasing or not column.cat.ordered):
+        return Response(columns.numbers(column))
+    if not column.cat.ordered and len(categories) > 1:
+        raise ValueError(_no_order_message(column))
+    return Response(column.cat.codes.to_numpy(float) + 1, categories=categories)
 
 
-def category_of(endog: Array, values: Array) -> Array:
-    """Each response's position among the values. One that is not among them goes with the next lower, if any is."""
-    return np.maximum(np.searchsorted(values, endog, side="right") - 1, 0)
+def _no_order_message(column: pd.Series) -> str:
+    categories = column.cat.categories
+    message = (
+        f"{column.name!r} holds text with no order: {listing(categories)}. Give the order, lowest first, with "
+        "pandas.Categorical(values, categories=[...], ordered=True)."
+    )
+    if np.mean(columns.look_like_numbers(pd.Series(categories.astype(str)))) > 0.5:
+        message += (
+            " If these are measurements, give all those under a detection limit one number that is below the others, "
+            "and convert the column with pandas.to_numeric."
+        )
+    return message

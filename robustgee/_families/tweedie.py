@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special, stats
 from statsmodels.genmod import families
 
-from robustgee._data.columns import require
 from robustgee._data.dataset import Dataset
-from robustgee._data.panel import Panel
+from robustgee._data.inputs.columns import require
+from robustgee._data.panel.panel import Panel
 from robustgee._families.continuous import Gamma, Skewed
 from robustgee._families.laws import ANOTHER_FAMILY, Function, Law, Misfit, Shape, response_column, tabulated
 from robustgee._typing import Array

@@ -18,10 +18,10 @@ eta       The degrees of freedom of the Wishart distribution that approximates t
 
 To follow a default p-value, read the modules in this order:
 
-1. ``leverage`` adjusts each score for its subject's leverage.
-2. ``cov_types`` builds the sandwich from the adjusted scores.
-3. ``degrees_of_freedom`` computes Satterthwaite's degrees of freedom, and eta.
-4. ``reference`` refers one contrast to t, and ``hypotheses`` refers several to F.
+1. ``covariance/leverage`` adjusts each score for its subject's leverage.
+2. ``covariance/cov_types`` builds the sandwich from the adjusted scores.
+3. ``covariance/degrees_of_freedom`` computes Satterthwaite's degrees of freedom, and eta.
+4. ``testing/reference`` refers one contrast to t, and ``testing/hypotheses`` refers several to F.
 
 ``hat_matrix`` and ``subject_pairs`` hold the linear algebra that makes steps 1 and 3 fast.
 """

@@ -5,11 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from robustgee._data.panel import Panel
-from robustgee._estimators.solution import Equation, Solution, Solver
+from robustgee._data.panel.panel import Panel
+from robustgee._estimators.fitted import FittedModel
+from robustgee._estimators.solution import Equation, Solution
+from robustgee._estimators.solver import Solver
 from robustgee._families.laws import Law
-from robustgee._inference.leverage import Leverage
-from robustgee._inference.small_groups import variance_floor
+from robustgee._inference.covariance.leverage import Leverage
+from robustgee._inference.covariance.small_groups import variance_floor
 from robustgee._messages import NoIndependentGroups
 from robustgee._numerics.linalg import by_row, gram
 from robustgee._typing import Array
@@ -73,6 +75,11 @@ class Fit:
                 f"{what} needs independent groups, and the crossed random effects leave none. {remedy}"
             )
 
+    @cached_property
+    def model(self) -> FittedModel:
+        """What the estimator says about the parameters and the rows."""
+        return self.solver.describe(self.panel, self.solution)
+
     @property
     def equation(self) -> Equation:
         return self.solution.equation
@@ -99,8 +106,8 @@ class Fit:
 
         For a marginal fit that is ``(y - mean) / (spread * sqrt(1 - h))``, where h is the model-based variance of the
         fitted mean over ``spread^2``. A conditional or mixed fit has ``(y - expected) / expected_spread``. That is
-        conditional on the subject's other rows, except for a row whose subject has a lower weight than its own. An
-        ordinal fit has the normal deviate of the row's tail probability.
+        conditional on the subject's other rows, except for a row whose subject has a lower weight than its own. A fit
+        that does not link its mean has the normal deviate of the row's tail probability.
         """
         panel = self.panel
         solution = self.solution

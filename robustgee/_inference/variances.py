@@ -9,7 +9,7 @@ from scipy import special
 from statsmodels.tools.numdiff import approx_fprime
 
 from robustgee._estimators.mixed.information import VarianceInformation
-from robustgee._inference.reference import critical_value
+from robustgee._inference.testing.reference import critical_value
 from robustgee._typing import Array
 
 # The sandwich is used from this many independent subjects on.

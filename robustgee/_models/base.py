@@ -1,22 +1,25 @@
 """What the model classes share: building from a formula, fitting, and saving."""
 
 from collections.abc import Mapping
-from typing import Any, Generic, Self, TypeVar, cast
+from typing import Any, Generic, Self, TypeVar
 
 from robustgee._analysis.study import Study
 from robustgee._data import reading
-from robustgee._data.arguments import PerRow
+from robustgee._data.dataset import Dataset
 from robustgee._data.dropout import with_dropout
-from robustgee._data.formulas import Environment, scope_of
-from robustgee._data.scale_by import Given, column_to_read
+from robustgee._data.formula.text import Environment, scope_of
+from robustgee._data.inputs.arguments import Given, PerRow, column_to_read
+from robustgee._data.inputs.response import ResponseReader
+from robustgee._data.reading import RandomArrays
 from robustgee._estimators.specification import FitOptions, Specification
-from robustgee._families.choice import names_ordinal
-from robustgee._families.ordinal import Ordinal
-from robustgee._inference.cov_types import named_type
-from robustgee._inference.resampling import Resampling
-from robustgee._messages import checks_keywords, whole_number
+from robustgee._families.choice import response_reader
+from robustgee._inference.covariance.cov_types import named_type
+from robustgee._inference.covariance.resampling import Resampling
+from robustgee._messages import whole_number
+from robustgee._models.keywords import checks_keywords
 from robustgee._numerics.runtime import blas_for
-from robustgee._results.ordinal import OrdinalResults
+from robustgee._results.effects import RandomInterceptResults
+from robustgee._results.ordinal.results import OrdinalResults
 from robustgee._results.results import RobustGEEResults
 from robustgee._saving import files
 from robustgee._statsmodels.model import ModelSurface
@@ -24,6 +27,9 @@ from robustgee._statsmodels.results import wrapped
 from robustgee._typing import Column, CovType, Data, Hypothesis, Missing, Subset, Values
 
 Results = TypeVar("Results", bound=RobustGEEResults)
+
+# The results class of each kind that a specification can name, in place of its model's usual one.
+_RESULTS_CLASSES: dict[str, Any] = {"ordinal": OrdinalResults, "rates": RandomInterceptResults}
 
 
 class RobustModel(ModelSurface, Generic[Results]):
@@ -45,9 +51,34 @@ class RobustModel(ModelSurface, Generic[Results]):
         dropout_cap: float | None = None,
     ) -> None:
         """Check the data against the specification, and set the model's attributes."""
-        dataset = reading.from_arrays(endog, exog, per_row, missing, is_ordinal=specification.is_ordinal)
+        dataset = self._dataset_of(endog, exog, per_row, missing, response_reader(specification.family_name))
         dataset = with_dropout(dataset, dropout, dropout_cap, scope_of(None))
         self._expose(Study.of(specification, dataset, missing))
+
+    def _dataset_of(
+        self,
+        endog: Values,
+        exog: Values,
+        per_row: PerRow,
+        missing: Missing,
+        reader: ResponseReader,
+        random: RandomArrays | None = None,
+    ) -> Dataset:
+        """The dataset that a formula gave, if the constructor still has its arrays. Otherwise they are read."""
+        dataset = self.__dict__.pop("_from_formula", None)
+        if dataset is None or exog is not dataset.exog:
+            return reading.from_arrays(endog, exog, per_row, missing, random, reader)
+        if endog is not dataset.endog or len(per_row.given()) > 1:
+            raise TypeError("A model from a formula takes all its rows from the formula's data. Change those instead.")
+        return dataset
+
+    @classmethod
+    def _of_dataset(cls, dataset: Dataset, **options: Any) -> Self:
+        """Build the model through its constructor for arrays, since a user's subclass may extend that."""
+        model: Any = cls.__new__(cls)
+        model._from_formula = dataset
+        model.__init__(dataset.endog, dataset.exog, dataset.subject_labels.to_numpy()[dataset.subject], **options)
+        return model
 
     @staticmethod
     def _take_scale_column(options: dict[str, Any]) -> Column | None:
@@ -89,20 +120,15 @@ class RobustModel(ModelSurface, Generic[Results]):
             See :func:`robustgee.formula.api.robust_gee`.
         **options
             The other options, which go to the constructor.
-
-        Returns
-        -------
-        model
-            An instance of this class. Call its ``fit`` method to estimate it.
         """
         scale_column = cls._take_scale_column(options)
         per_row = PerRow(groups, time, offset, exposure, weights, freq_weights, dep_data, scale_by=scale_column)
-        is_ordinal = names_ordinal(options.get("family"))
-        dataset = reading.from_formula(formula, data, per_row, subset, missing, scope_of(eval_env), None, is_ordinal)
+        reader = response_reader(options.get("family"))
+        dataset = reading.from_formula(formula, data, per_row, subset, missing, scope_of(eval_env), None, reader)
         if eval_env is not None:
             # The dropout formula must see the same names as the model's, but the constructor has no eval_env.
             dataset = with_dropout(dataset, options.get("dropout"), options.get("dropout_cap"), scope_of(eval_env))
-        return cls(*reading.as_arrays(dataset), missing=missing, **options)
+        return cls._of_dataset(dataset, missing=missing, **options)
 
     @checks_keywords
     def fit(
@@ -224,8 +250,10 @@ class RobustModel(ModelSurface, Generic[Results]):
         covariance_type = named_type(cov_type)
         with blas_for(len(self._study.names)):
             fit = self._study.solve(options, start_params, constraints)
-            results_class = OrdinalResults if isinstance(self._study.law, Ordinal) else self._results_class
-            results = cast(type[Results], results_class)(self, fit, options, covariance_type, resampling)
+            kind = self._study.specification.results_kind(self._study.law)
+            results = (self._results_class if kind is None else _RESULTS_CLASSES[kind])(
+                self, fit, covariance_type, resampling
+            )
         # As in statsmodels, the model's structure holds the estimates after a fit.
         self.cov_struct = results.cov_struct
         return wrapped(results)

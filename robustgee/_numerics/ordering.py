@@ -106,3 +106,20 @@ class CountUpTo:
     def _padded(self) -> Array:
         """The values and then NaN, which fails every comparison and so stops a count at the end."""
         return np.append(self._ordered, np.nan)
+
+
+def even_cuts(cumulative_shares: Array, most: int) -> Array:
+    """The positions of at most so many cuts: all if they are few, and else those that split the rows most evenly."""
+    if len(cumulative_shares) <= most:
+        return np.arange(len(cumulative_shares))
+    # One large category at an end, such as that under a detection limit, leaves the other cuts to share the rest.
+    even_share = 1 / (most + 1)
+    targets = np.linspace(max(even_share, cumulative_shares[0]), min(1 - even_share, cumulative_shares[-1]), most)
+    if targets[0] >= targets[-1]:
+        targets = cumulative_shares[0] + np.ptp(cumulative_shares) * np.arange(most) / most
+    cuts: list[int] = []
+    for target in targets:
+        distances = np.abs(cumulative_shares - target)
+        distances[cuts] = np.inf
+        cuts.append(int(distances.argmin()))
+    return np.sort(cuts)

@@ -1,20 +1,17 @@
-"""The plots of marginal means and of their contrasts.
-
-Both read a table from ``summary_frame``. Counted from 0, its column 0 holds the estimates, column 1 their standard
-errors, and columns 4 and 5 their confidence limits.
-"""
+"""The plots of estimates with their intervals: means, contrasts, paths of coefficients, and random effects."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import cycle
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from robustgee._messages import level_label
-from robustgee._plots.canvas import ALERT, COLOURS, add_legend, literal
+from robustgee._plots.canvas import ALERT, COLOURS, add_legend, draw, literal, name_points, panels
 from robustgee._typing import Array
 
 if TYPE_CHECKING:
@@ -32,6 +29,23 @@ _DODGE = 0.06
 _MOST_BARS = 6
 # Tick labels fit side by side if they have at most this many characters in all.
 _MOST_CHARACTERS = 60
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Every level is labelled if there are at most so many.
+_MOST_LABELLED = 40
+# Otherwise at most so many of the down-weighted ones are.
+_MOST_NAMED = 6
+# Of more levels than this, evenly spaced ones are drawn, and all that are down-weighted.
+_MOST_DRAWN = 400
+# A level is marked if its weight is under this.
+_MARKED = 0.5
 
 
 def _error_bars(frame: pd.DataFrame) -> Array:
@@ -216,3 +230,89 @@ def _write_estimates(ax: Axes, frame: pd.DataFrame) -> None:
         else:
             text = f"{estimate:.{decimals}f} ({lower:.{decimals}f}, {upper:.{decimals}f})"
         ax.text(1.02, position, text, transform=ax.get_yaxis_transform(), va="center", fontsize="small")
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Estimates (steps, p) with their limits (steps, p, 2). The first step is the robust fit.
+
+    The others are classical fits, to which ``n_restored`` of the outliers have been put back.
+    """
+
+    names: list[str]
+    n_restored: Array
+    estimates: Array
+    limits: Array
+
+
+def coefficient_paths(path: Path, axes: Any) -> Figure:
+    """Draw a panel for each coefficient, on a new figure or on the given axes."""
+    axes = panels(axes, len(path.names), 2.6, "coefficient. Choose fewer coefficients with names=")
+    figures = [draw(_one_path, ax, path, param) for param, ax in enumerate(axes)]
+    return cast("Figure", figures[0])
+
+
+def _one_path(ax: Axes, path: Path, param: int) -> None:
+    estimates = path.estimates[:, param]
+    lower, upper = path.limits[:, param].T
+    positions = np.arange(len(estimates))
+    if lower.min() < 0 < upper.max():
+        ax.axhline(0, color="0.35", linewidth=0.8)
+    ax.plot(positions[1:], estimates[1:], color=COLOURS[0], linewidth=1)
+    ax.vlines(positions[1:], lower[1:], upper[1:], COLOURS[0], linewidth=1.2)
+    ax.plot(positions[1:], estimates[1:], "o", color=COLOURS[0], markersize=4)
+    ax.vlines(0, lower[0], upper[0], ALERT, linewidth=2)
+    ax.plot(0, estimates[0], "s", color=ALERT, markersize=5)
+
+    labels = ["robust\nfit", *(f"{count:,}" for count in path.n_restored)]
+    labels[-1] += "\n(all)"
+    ax.set_xticks(positions, labels, fontsize="small")
+    ax.set_xlim(-0.6, len(positions) - 0.4)
+    ax.set_xlabel("Outliers put back in the classical fit, mildest first", fontsize="small")
+    ax.set_title(literal(path.names[param]), fontsize="medium")
+
+
+def caterpillars(effects: pd.DataFrame, critical_value: float, axes: Any) -> Figure:
+    """Draw a panel for each term of each factor, from the table that ``random_effects_frame`` returns."""
+    by_term = [table for _, table in effects.groupby(["level", "term"], sort=False)]
+    n_levels = min(max(len(table) for table in by_term), _MOST_LABELLED)
+    axes = panels(axes, len(by_term), max(0.14 * n_levels + 0.8, 2.6), "term. Choose one factor with level=")
+    figures = [draw(_one_term, ax, table, critical_value) for table, ax in zip(by_term, axes, strict=True)]
+    return figures[0]
+
+
+def _one_term(ax: Axes, table: pd.DataFrame, critical_value: float) -> None:
+    table = table.sort_values("estimate", kind="stable")
+    estimates = table["estimate"].to_numpy()
+    half_widths = critical_value * table["std dev"].to_numpy()
+    is_marked = table["weight"].to_numpy() < _MARKED
+    ranks = np.arange(len(table))
+    is_drawn = np.isin(ranks, np.linspace(0, len(table) - 1, _MOST_DRAWN).round())
+    is_labelled = len(table) <= _MOST_LABELLED
+
+    ax.axvline(0, color="0.35", linewidth=0.8)
+    for shown, colour, name in ((is_drawn & ~is_marked, COLOURS[0], None), (is_marked, ALERT, "down-weighted")):
+        if shown.any():
+            limits = (estimates - half_widths)[shown], (estimates + half_widths)[shown]
+            ax.hlines(ranks[shown], *limits, colour, linewidth=1.2 if is_labelled or name else 0.5, alpha=0.7)
+            ax.plot(
+                estimates[shown],
+                ranks[shown],
+                "o",
+                color=colour,
+                markersize=4 if is_labelled or name else 1.5,
+                label=name,
+            )
+    if is_marked.any():
+        ax.legend(loc="lower right", fontsize="small", frameon=True)
+
+    labels = table["label"].to_numpy()
+    if is_labelled:
+        ax.set_yticks(ranks, [literal(level_label(label)) for label in labels], fontsize="small")
+    else:
+        ax.set_ylabel("Rank")
+        furthest_first = np.argsort(-np.abs(estimates), kind="stable")
+        named = furthest_first[is_marked[furthest_first]][:_MOST_NAMED]
+        name_points(ax, pd.Index([level_label(label) for label in labels]), named, estimates[named], ranks[named])
+    ax.set_xlabel("Predicted effect")
+    ax.set_title(literal(f"{table['level'].iloc[0]}: {table['term'].iloc[0]}"), fontsize="medium")

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from robustgee._inference.ordinal.proportional_odds import even_cuts
-from robustgee._inference.ordinal.quantities import fitted_rows
+from robustgee._families.distribution import category_of
 from robustgee._messages import level_label
-from robustgee._plots.abscissa import Abscissa
+from robustgee._numerics.ordering import even_cuts
 from robustgee._plots.canvas import COLOURS, add_legend, draw, literal, panels
-from robustgee._plots.scene import Scene
+from robustgee._plots.scene import Abscissa, Scene
 from robustgee._typing import Array
 
 if TYPE_CHECKING:
@@ -39,7 +38,9 @@ class _Shares:
     """The observed and the fitted shares of the rows at or below some cuts."""
 
     def __init__(self, scene: Scene) -> None:
-        self.distribution, self.category, self.predictor = fitted_rows(scene.analysis.fit)
+        self.distribution = scene.analysis.distribution.whole
+        self.category = category_of(scene.panel.endog, self.distribution.values)
+        self.predictor = scene.analysis.fit.model.linear_predictor
         self.weights = scene.panel.relative_weights
         self.overall = np.bincount(self.category, self.weights).cumsum()[:-1] / self.weights.sum()
 

@@ -8,13 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from robustgee._families.ordinal import Ordinal
-from robustgee._inference.ordinal.quantities import Mixture, fitted_rows
-from robustgee._inference.reference import critical_value
-from robustgee._numerics.linalg import by_row
-from robustgee._plots.abscissa import Abscissa
+from robustgee._inference.mixture import Mixture
+from robustgee._inference.testing.reference import critical_value
 from robustgee._plots.canvas import ALERT, COLOURS, MOST_POINTS, add_legend, dots, literal, thin
-from robustgee._plots.scene import Scene
+from robustgee._plots.scene import Abscissa, Scene
 from robustgee._typing import Array
 
 if TYPE_CHECKING:
@@ -70,11 +67,11 @@ def _fitted_curve(
     """Draw a group's mean fitted value at each visit, with a pointwise 95% band from the delta method."""
     fit = scene.analysis.fit
     average = _visit_averages(scene, x, in_group)
-    half_width = _ordinal_half_widths(scene, average) if isinstance(fit.law, Ordinal) else _half_widths(scene, average)
+    half_width = _half_widths(scene, average)
     times = average @ x.values
     curve = average @ scene.per_exposure(scene.mean)
     band = np.array([curve - half_width, curve + half_width])
-    if isinstance(fit.law, Ordinal):
+    if not fit.law.links_mean:
         band = np.clip(band, responses.min(), responses.max())
     elif fit.law.has_edge:
         largest_mean = 1 if scene.is_binary and not scene.has_exposure else None
@@ -88,25 +85,18 @@ def _fitted_curve(
 
 
 def _half_widths(scene: Scene, average: sparse.csr_array) -> Array:
+    analysis = scene.analysis
     panel = scene.panel
-    fit = scene.analysis.fit
-    covariance = scene.analysis.covariance
-    # The slopes are the derivatives of each row's mean with respect to its linear predictor.
-    slopes = fit.law.mean(panel, fit.solution.coef)[1]
-    slopes = scene.per_exposure(np.broadcast_to(slopes, panel.n_rows))
-    gradients = average @ by_row(slopes, panel.predictor.jacobian(fit.solution.coef))
-    return critical_value(covariance.df_each(gradients), 0.05) * covariance.errors(gradients)
-
-
-def _ordinal_half_widths(scene: Scene, average: sparse.csr_array) -> Array:
-    """The same for an ordinal fit, whose means depend on its thresholds too."""
-    distribution, _, predictor = fitted_rows(scene.analysis.fit)
-    exog = scene.panel.predictor.exog
+    predictor = analysis.fit.model.linear_predictor
+    if scene.has_exposure:
+        predictor = predictor - panel.predictor.offset
+    rows = analysis.study.function.gradient(analysis.estimates.params, panel.predictor.exog)
     visits = [average[[visit]] for visit in range(average.shape[0])]
-    mixtures = [Mixture(distribution, exog[each.indices], predictor[each.indices], each.data) for each in visits]
+    mixtures = [
+        Mixture(analysis.distribution, rows[each.indices], predictor[each.indices], each.data) for each in visits
+    ]
     gradients = np.array([mixture.mean()[1] for mixture in mixtures])
-    joint = scene.analysis.joint_errors
-    return critical_value(joint.df_of(gradients), 0.05) * joint.errors(gradients)
+    return critical_value(analysis.df_of(gradients), 0.05) * analysis.errors(gradients)
 
 
 def _subjects(ax: Axes, scene: Scene, x: Abscissa, responses: Array) -> None:

@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import linalg
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._data.factors import Term
+from robustgee._data.formula.factors import Term
 from robustgee._messages import warn
-from robustgee._reporting.cells import Cells
-from robustgee._reporting.grid import Grid
+from robustgee._reporting.grid.cells import Cells
+from robustgee._reporting.grid.grid import Grid
+from robustgee._reporting.grid.variables import distinct_rows
 from robustgee._reporting.linearized import Fits, Linearized, analyses_of
-from robustgee._reporting.variables import distinct_rows
 from robustgee._typing import Array
 from robustgee.exceptions import FitError
 

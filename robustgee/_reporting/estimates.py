@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families.links import Link
 
-from robustgee._inference.multiplicity import Adjustment
-from robustgee._inference.reference import back_transformed, estimates_frame, limits
+from robustgee._inference.testing.multiplicity import Adjustment
+from robustgee._inference.testing.reference import back_transformed, estimates_frame, limits
 from robustgee._pickling import pickled_as
 from robustgee._reporting.linearized import Linearized, analyses_of
 from robustgee._statsmodels.formatting import estimates_table
@@ -96,11 +96,6 @@ class Estimates(Printed):
         ----------
         alpha : float
             The intervals have a confidence level of ``1 - alpha``.
-
-        Returns
-        -------
-        Summary
-            The report, with the methods ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         return Summary([estimates_table(self.summary_frame(alpha), self._title)], self._notes)
 

@@ -3,15 +3,15 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._inference.hypotheses import HypothesisTest, quadratic_form
+from robustgee._inference.testing.hypotheses import HypothesisTest, quadratic_form
 from robustgee._pickling import pickled_as
-from robustgee._statsmodels.results import ResultsSurface, analysis_of
+from robustgee._statsmodels.results import ResultsSurface
 from robustgee._typing import Array
 
 #: One fit, or the fits of one model to several imputed data sets.
@@ -24,13 +24,17 @@ _MOST_ESTIMATES = 500_000
 
 
 def analyses_of(fits: Fits) -> list[Analysis]:
-    return [cast(Analysis, analysis_of(fit)) for fit in fits]
+    return [fit._analysis for fit in fits]
 
 
-def check_size(fits: Fits, n_estimates: int, what: str, remedy: str) -> None:
+def width_of(analyses: list[Analysis]) -> int:
+    """The number of columns that a gradient in all the parameters needs."""
+    return max(len(analysis.df) + analysis.distribution.n_further for analysis in analyses)
+
+
+def check_size(analyses: list[Analysis], n_estimates: int, what: str, remedy: str) -> None:
     """Raise, before any work is done, if a table of so many estimates would be too large."""
-    n_params = len(analyses_of(fits)[0].df)
-    most = min(_MOST_ESTIMATES, _MOST_NUMBERS // (len(fits) * n_params))
+    most = min(_MOST_ESTIMATES, _MOST_NUMBERS // (len(analyses) * width_of(analyses)))
     if n_estimates > most:
         raise ValueError(f"That would be {n_estimates:,} {what}, and the limit for this model is {most:,}. {remedy}")
 
@@ -41,7 +45,7 @@ def _as_they_are(fits: Fits) -> Fits:
     return tuple(copy.copy(vars(fit).get("_results", fit)) for fit in fits)
 
 
-@pickled_as("Linearized")
+@pickled_as("Linearized", "JointLinearized")
 @dataclass(frozen=True, eq=False)
 class Linearized:
     """Some functions of the coefficients with their first derivatives, which is all that the delta method needs.
@@ -133,7 +137,7 @@ class Linearized:
         """
         analysis = analyses_of(self.fits)[0]
         shares = np.zeros(self.values.shape[1])
-        if analysis.solved is None or getattr(analysis.cov_type, "model_based", False):
+        if analysis.solved is None or analysis.cov_type.model_based:
             return shares
         leverage = analysis.solved.leverage
         saturated = [vectors for _, vectors in leverage.saturated()]

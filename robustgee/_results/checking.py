@@ -9,11 +9,11 @@ import pandas as pd
 
 from robustgee._analysis.analysis import Analysis
 from robustgee._families.links import LinkLike, resolve_link
-from robustgee._inference import model_checks
-from robustgee._inference.cov_types import default_type
+from robustgee._inference.covariance.cov_types import default_type
+from robustgee._inference.covariance.resampling import Resampling
 from robustgee._inference.criteria import criteria
-from robustgee._inference.hypotheses import HypothesisTest
-from robustgee._inference.resampling import Resampling
+from robustgee._inference.testing import model_checks
+from robustgee._inference.testing.hypotheses import HypothesisTest
 from robustgee._results.influence import Influence, InfluenceMethod, influence
 from robustgee._typing import Array
 
@@ -40,11 +40,6 @@ class Checking:
         pieces : list of pairs, optional
             Two or more closed ranges of time, like ``[(1, 4), (3, 6)]``, which may overlap. The test then compares
             the independence fits to these ranges, which gives it more power against a bend in the mean.
-
-        Returns
-        -------
-        HypothesisTest
-            The statistic, its degrees of freedom and its p-value.
 
         Examples
         --------
@@ -75,11 +70,6 @@ class Checking:
         alternative : str or Link, optional
             The link to test against, or its name. By default the test is against curvature, and the constructed
             variable is the squared linear predictor.
-
-        Returns
-        -------
-        HypothesisTest
-            The statistic, its degrees of freedom and its p-value.
         """
         link = None if alternative is None else resolve_link("alternative", alternative)
         return model_checks.link_test(self._analysis.fit, link, self._analysis.cov_type)
@@ -124,13 +114,7 @@ class Checking:
         return criteria(fit, covariance, scale, is_held=self._analysis.options.dep_updates == 0)
 
     def get_hat_matrix_diag(self) -> pd.Series:
-        """Compute each row's leverage in the whitened design.
-
-        Returns
-        -------
-        Series
-            The diagonal of the hat matrix, on the data's index.
-        """
+        """Compute each row's leverage in the whitened design."""
         return self._analysis.study.row_series(self._analysis.fit.leverage.by_row, "leverage")
 
     def get_influence(self, method: InfluenceMethod = "auto", *, n_jobs: int = 1, progress: bool = True) -> Influence:
@@ -145,11 +129,6 @@ class Checking:
             The number of joblib workers for the refits, or -1 for one on each core.
         progress : bool
             Whether refits that take long show a progress bar in a terminal or notebook.
-
-        Returns
-        -------
-        Influence
-            The measures by subject and by row. It prints as a table of the most influential subjects.
 
         Examples
         --------

@@ -5,8 +5,8 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._inference.cov_types import default_type
-from robustgee._inference.reference import ratio, two_sided
+from robustgee._inference.covariance.cov_types import default_type
+from robustgee._inference.testing.reference import ratio, two_sided
 from robustgee._statsmodels.results import analysis_of
 from robustgee._typing import Values
 

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import special
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._inference.cov_types import BiasReduced
+from robustgee._inference.covariance.cov_types import BiasReduced
+from robustgee._inference.covariance.resampling import Resampling, deletions
 from robustgee._inference.fit import Fit
-from robustgee._inference.reference import ratio
-from robustgee._inference.resampling import Resampling, deletions
+from robustgee._inference.testing.reference import ratio
 from robustgee._messages import choose, warn
 from robustgee._pickling import pickled_as
 from robustgee._statsmodels.formatting import frame_table
@@ -82,11 +82,8 @@ class Influence(Printed):
     def summary_frame(self) -> pd.DataFrame:
         """Return the measures of each subject as a DataFrame.
 
-        Returns
-        -------
-        DataFrame
-            A row for each subject, with ``wdbeta``, ``pvalue``, ``flagged`` and ``leverage``. The ``dfbetas`` follow,
-            each under "dfb" and the coefficient's name, joined by an underscore.
+        The table has a row for each subject, with ``wdbeta``, ``pvalue``, ``flagged`` and ``leverage``. The ``dfbetas``
+        follow, each under "dfb" and the coefficient's name, joined by an underscore.
         """
         columns = [self.wdbeta, self.pvalues, self.flagged, self.leverage, self.dfbetas.add_prefix("dfb_")]
         return pd.concat(columns, axis=1)
@@ -95,11 +92,6 @@ class Influence(Printed):
         """List the five most influential subjects, each with the coefficient that it moves most.
 
         The ``pvalues`` are left out, because they ignore the number of subjects and are near 1 even for flagged ones.
-
-        Returns
-        -------
-        Summary
-            The report, with the methods ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         largest = self.summary_frame()[["wdbeta", "flagged", "leverage"]].nlargest(5, "wdbeta")
         dfbetas = self.dfbetas.loc[largest.index].fillna(0)
@@ -112,7 +104,6 @@ class Influence(Printed):
 
 
 def influence(analysis: Analysis, method: str, resampling: Resampling) -> Influence:
-    """The result of ``get_influence``."""
     fit = analysis.fit
     study = analysis.study
     panel = fit.panel

@@ -3,29 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Literal, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from robustgee._analysis.residual_checks import stratum_without_errors
 from robustgee._data.dataset import RandomTerms
-from robustgee._inference.hypotheses import HypothesisTest
-from robustgee._inference.reference import critical_value
-from robustgee._messages import choose, suggest, true_or_false, warn
+from robustgee._inference.testing.hypotheses import HypothesisTest
+from robustgee._inference.testing.reference import critical_value
+from robustgee._messages import suggest
 from robustgee._pickling import pickled_as
-from robustgee._plots.caterpillar import caterpillars
-from robustgee._results.known_levels import KnownLevels
-from robustgee._results.mixed_summary import variance_notes, variance_table
-from robustgee._results.prediction import new_rows
-from robustgee._results.random_effects import EffectsTable
+from robustgee._plots.estimates import caterpillars
+from robustgee._reporting.effects.table import random_terms
+from robustgee._reporting.effects.variance_test import variance_test
+from robustgee._reporting.effects.variances import Variances, variance_notes, variance_table
+from robustgee._results.effects import EffectsResults
 from robustgee._results.results import RobustGEEResults
-from robustgee._results.variance_test import variance_test
-from robustgee._results.variances import Variances
-from robustgee._statsmodels.outputs import Prediction
 from robustgee._statsmodels.results import analysis_of
 from robustgee._statsmodels.table import Table
-from robustgee._typing import Array, Column, Data, Labelled, Values
+from robustgee._typing import Array, Labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +29,7 @@ if TYPE_CHECKING:
 
 
 @pickled_as("MixedResults")
-class MixedResults(RobustGEEResults):
+class MixedResults(EffectsResults):
     """The results of a mixed model, which have all the members of :class:`RobustGEEResults` as well.
 
     ``params`` are the fixed effects alone, and ``scale`` is the variance of the errors. As for the other estimators,
@@ -43,21 +39,11 @@ class MixedResults(RobustGEEResults):
 
     @property
     def _terms(self) -> RandomTerms:
-        return cast(RandomTerms, self._dataset.random)
-
-    # These two are kept in the cache, which is emptied when the data are removed.
+        return random_terms(self._analysis)
 
     @property
     def _variances(self) -> Variances:
-        if "variances" not in self._cache:
-            self._cache["variances"] = Variances(self._analysis)
-        return cast(Variances, self._cache["variances"])
-
-    @property
-    def _effects(self) -> EffectsTable:
-        if "effects" not in self._cache:
-            self._cache["effects"] = EffectsTable(self._analysis)
-        return cast(EffectsTable, self._cache["effects"])
+        return self._cached("variances", Variances)
 
     @property
     def fe_params(self) -> Labelled:
@@ -199,11 +185,6 @@ class MixedResults(RobustGEEResults):
             A fit to the same rows with the same fixed effects, and with fewer random effects, correlations or spreads.
             For no random effects at all, give a fit of ``robust_gee`` under independence.
 
-        Returns
-        -------
-        HypothesisTest
-            The statistic, the number of parameters that it tests, and its p-value.
-
         Examples
         --------
         >>> import robustgee as rg
@@ -220,25 +201,6 @@ class MixedResults(RobustGEEResults):
         return variance_test(self._analysis, smaller_analysis)
 
     # The random effects
-
-    @property
-    def subject_fittedvalues(self) -> pd.Series:
-        """The fitted means plus each row's predicted random effects."""
-        fitted = self._analysis.fit.solution.mean + self._effects.predicted.of_fitted_rows()
-        return self._analysis.study.row_series(fitted, "fitted")
-
-    def random_effects_frame(self) -> pd.DataFrame:
-        """List the predicted random effects of every factor.
-
-        A level that is down-weighted has its prediction shrunk less, and not at all at a weight of 0.
-
-        Returns
-        -------
-        DataFrame
-            A row for each effect: its factor's name as ``level``, its ``label`` and its ``term``; the ``estimate``; its
-            ``std dev`` given the rows and the fixed effects; and the ``weight`` of its level.
-        """
-        return self._effects.frame()
 
     @property
     def random_effects_series(self) -> pd.Series:
@@ -268,11 +230,6 @@ class MixedResults(RobustGEEResults):
             The intervals have the level ``1 - alpha``, given the fixed effects and the variances.
         ax : Axes or list of Axes, optional
             Axes for each term. The default is a new figure.
-
-        Returns
-        -------
-        Figure
-            The figure that holds the plot.
         """
         effects = self.random_effects_frame()
         if level is not None:
@@ -281,88 +238,6 @@ class MixedResults(RobustGEEResults):
                 raise ValueError(f"{level!r} is not a factor of the random effects. {suggest(level, names)}")
             effects = effects[effects["level"] == level]
         return caterpillars(effects, float(critical_value(np.array(np.inf), alpha)), ax)
-
-    # Predictions
-
-    def predict(
-        self,
-        exog: Data | Values | None = None,
-        transform: bool = True,
-        *,
-        offset: Column | None = None,
-        exposure: Column | None = None,
-        which: Literal["mean", "linear", "var_unscaled"] = "mean",
-        random_effects: bool = False,
-    ) -> Labelled:
-        """Predict the means for new data, or for the rows that were fitted.
-
-        Parameters
-        ----------
-        exog, transform, offset, exposure, which
-            See :meth:`RobustGEEResults.predict`.
-        random_effects : bool
-            Whether to add the predicted effects of the levels that the fit knows. The new data then need the columns
-            that name those. A level that is new or missing adds nothing.
-
-        Returns
-        -------
-        Series or ndarray
-            A prediction for each row, which is NaN if the row is incomplete.
-
-        Examples
-        --------
-        >>> import robustgee as rg
-        >>> import robustgee.formula.api as smf
-        >>> results = smf.robust_mixedlm("distance ~ age * male + (1 | subject)", rg.datasets.load_dental()).fit()
-        >>> new = {"age": [15, 15], "male": [0, 0], "subject": ["F11", "new"]}
-        >>> results.predict(new, random_effects=True).round(1).tolist()
-        [28.0, 24.6]
-        """
-        predicted = super().predict(exog, transform, offset=offset, exposure=exposure, which=which)
-        if not true_or_false("random_effects", random_effects):
-            return predicted
-        choose("which", which, ("mean", "linear"))
-        return predicted + KnownLevels.of(self._analysis, self._effects.predicted, exog, transform).effects()
-
-    def get_prediction(
-        self,
-        exog: Data | Values | None = None,
-        exposure: Column | None = None,
-        offset: Column | None = None,
-        transform: bool = True,
-        which: Literal["mean", "linear"] | None = None,
-        average: bool = False,
-        agg_weights: Values | None = None,
-        row_labels: Values | None = None,
-        *,
-        random_effects: bool = False,
-    ) -> Prediction:
-        """Predict the means, with standard errors and confidence intervals.
-
-        Parameters
-        ----------
-        exog, exposure, offset, transform, which, average, agg_weights, row_labels
-            See :meth:`RobustGEEResults.get_prediction`.
-        random_effects : bool
-            Whether to add the predicted effects of the levels that the fit knows, as in :meth:`predict`. The table then
-            also has ``obs_ci_lower`` and ``obs_ci_upper``: the interval for one new value that is not an outlier. It
-            includes the variance of any level that is new, and takes the errors and effects as normal.
-
-        Returns
-        -------
-        Prediction
-            The ``predicted`` values and their ``se``, with ``conf_int()`` and ``summary_frame()``.
-        """
-        if not true_or_false("random_effects", random_effects):
-            return super().get_prediction(exog, exposure, offset, transform, which, average, agg_weights, row_labels)
-        choose("which", which or "mean", ("mean", "linear"))
-        if average or agg_weights is not None:
-            raise ValueError("An average takes no random effects here. Leave random_effects out, or average the table.")
-        known = KnownLevels.of(self._analysis, self._effects.predicted, exog, transform)
-        rows = new_rows(self._analysis, exog, transform, offset, exposure)
-        for caution in stratum_without_errors(self._analysis.study, self._analysis.fit):
-            warn(str(caution))
-        return known.prediction(rows, rows.labels if row_labels is None else row_labels)
 
     def _summary_extras(self) -> tuple[list[Table], list[str]]:
         return [variance_table(self._analysis)], variance_notes(self._analysis)

@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._analysis.findings import Comparison
-from robustgee._analysis.gathering import gatherings
+from robustgee._analysis.comparison import Comparison
 from robustgee._analysis.study import REMOVED
-from robustgee._data.nesting import nesting_of
-from robustgee._data.rows import align, column_of
-from robustgee._estimators.conditional.rates.solver import RateSolver
-from robustgee._inference.association import clusterings, coefficient_tests, column_tests
-from robustgee._inference.cov_types import default_type
+from robustgee._checks.association import clusterings, coefficient_tests, column_tests
+from robustgee._checks.findings import gatherings
+from robustgee._data.inputs.rows import align, column_of
+from robustgee._data.panel.views import nesting_of
+from robustgee._families.distribution import category_of
+from robustgee._inference.covariance.cov_types import default_type
 from robustgee._inference.fit import Fit
-from robustgee._inference.reference import critical_value
+from robustgee._inference.testing.reference import critical_value
 from robustgee._messages import NotAvailable, proportion, suggest, warn
 from robustgee._pickling import pickled_as
-from robustgee._plots.path import Path, coefficient_paths
+from robustgee._plots.estimates import Path, coefficient_paths
 from robustgee._reporting.linearized import analyses_of
 from robustgee._statsmodels.formatting import frame_table
 from robustgee._statsmodels.results import ResultsSurface
@@ -75,7 +75,7 @@ class Outliers(Printed):
 
     @property
     def _weights(self) -> Array:
-        return self._fit.solution.weights
+        return self._fit.model.outlier_weights
 
     @property
     def _is_outlier(self) -> Array:
@@ -83,28 +83,24 @@ class Outliers(Printed):
 
     @property
     def _deviates(self) -> Array:
-        if isinstance(self._fit.solver, RateSolver):
-            return self._fit.solver.deviates(self._fit.panel, self._fit.solution)
-        solution = self._fit.solution
-        if solution.expected is None:
-            return solution.marginal_residuals(self._fit.panel)
-        return (self._fit.panel.endog - solution.expected) / solution.judged_against[1]
+        return self._fit.model.deviates
 
-    def _observed_and_expected(self, rows: Array) -> tuple[Array | pd.Index, Array | pd.Index]:
-        return self._fit.panel.endog[rows], self._fit.solution.judged_against[0][rows]
+    def _labelled(self, values: Array) -> Array | pd.Index:
+        """Values of the response, under the caller's labels if the fit takes them as categories."""
+        analysis = self._analysis
+        if analysis.study.law.links_mean:
+            return values
+        return analysis.categories[category_of(values, analysis.distribution.whole.values)]
 
     def summary_frame(self) -> pd.DataFrame:
         """List the outliers.
 
-        Returns
-        -------
-        DataFrame
-            A row for each outlier, on the data's index and in the data's order. It has the ``subject``, any ``time``,
-            the ``observed`` value, the ``expected`` one that it was compared with, their difference ``z`` in standard
-            deviations, and the ``weight``. The ``reason`` is "subject" if the whole subject is far out, and otherwise
-            "row". In a mixed model with several factors, "subject" stands for a level of any of them, and ``level``
-            names that factor. The labels of any other factors follow, under their own names. For counts and
-            amounts on conditional residuals, ``z`` is the normal deviate that has the value's tail probability.
+        The table has a row for each outlier, on the data's index and in the data's order. It has the ``subject``, any
+        ``time``, the ``observed`` value, the ``expected`` one that it was compared with, their difference ``z`` in
+        standard deviations, and the ``weight``. The ``reason`` is "subject" if the whole subject is far out, and
+        otherwise "row". In a mixed model with several factors, "subject" stands for a level of any of them, and
+        ``level`` names that factor. The labels of any other factors follow, under their own names. For counts and
+        amounts on conditional residuals, ``z`` is the normal deviate that has the value's tail probability.
         """
         study = self._analysis.study
         dataset = study.dataset
@@ -112,12 +108,11 @@ class Outliers(Printed):
         # A row that a frequency weight repeats is listed once.
         data_rows, first_copies = np.unique(study.order[outliers], return_index=True)
         rows = outliers[first_copies]
-        observed, expected = self._observed_and_expected(rows)
         columns = {
             "subject": dataset.subject_labels[dataset.subject[data_rows]],
             "time": dataset.visit_labels[dataset.visit[data_rows]],
-            "observed": observed,
-            "expected": expected,
+            "observed": self._labelled(self._fit.panel.endog[rows]),
+            "expected": self._labelled(self._fit.model.expected[rows]),
             "z": self._deviates[rows],
             "weight": self._weights[rows],
             "reason": np.where(_is_through_subject(self._fit, self._is_outlier)[rows], "subject", "row"),
@@ -278,11 +273,6 @@ class Outliers(Printed):
             The coefficients to show. The default is all, or the twelve that shift most.
         alpha : float
             The intervals have the level ``1 - alpha``.
-
-        Returns
-        -------
-        Figure
-            The figure that holds the plot.
         """
         analysis = self._analysis
         params = self._plotted_params(names)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._inference.resampling import Resampling
+from robustgee._inference.covariance.resampling import Resampling
 from robustgee._messages import choose
 from robustgee._plots import canvas, diagnostics, profiles, residuals
 from robustgee._plots.scene import Scene
@@ -40,11 +40,6 @@ class Plotting:
             A column name or an array for the x axis. The default is the model's ``time``. Without one, it is the
             covariate with most distinct values within subjects, where one with few values in all, such as a dose, comes
             first. If no covariate varies within subjects, it is each row's place among its subject's rows.
-
-        Returns
-        -------
-        Figure
-            The figure that holds the plot.
         """
         scene = Scene.of(self._analysis, by)
         return canvas.draw(profiles.profiles, ax, scene, scene.abscissa(x))
@@ -58,11 +53,6 @@ class Plotting:
             A column name or an array that splits the rows into groups, with the default of :meth:`plot_profiles`.
         ax : Axes, optional
             The matplotlib axes to draw on. By default a new figure is made.
-
-        Returns
-        -------
-        Figure
-            The figure that holds the plot.
         """
         return canvas.draw(profiles.retention, ax, Scene.of(self._analysis, by))
 
@@ -75,11 +65,6 @@ class Plotting:
             Whether to plot them against the fitted means, or as a box for each visit.
         ax : Axes, optional
             The matplotlib axes to draw on. By default a new figure is made.
-
-        Returns
-        -------
-        Figure
-            The figure that holds the plot.
         """
         painters = {"fit": residuals.by_fit, "visit": residuals.by_visit}
         painter = painters[choose("against", against, painters)]
@@ -97,11 +82,6 @@ class Plotting:
             A column name or an array that splits the rows into groups, with the default of :meth:`plot_profiles`.
         ax : Axes, optional
             The matplotlib axes to draw on. By default a new figure is made.
-
-        Returns
-        -------
-        Figure
-            The figure that holds the plot.
         """
         return canvas.draw(residuals.quantiles, ax, Scene.of(self._analysis, by))
 
@@ -112,11 +92,6 @@ class Plotting:
         ----------
         ax : Axes, optional
             The matplotlib axes to draw on. By default a new figure is made.
-
-        Returns
-        -------
-        Figure
-            The figure that holds the plot.
         """
         return canvas.draw(diagnostics.weights, ax, Scene.of(self._analysis))
 
@@ -129,11 +104,6 @@ class Plotting:
             How to measure the influence, as in :meth:`get_influence`.
         ax : Axes, optional
             The matplotlib axes to draw on. By default a new figure is made.
-
-        Returns
-        -------
-        Figure
-            The figure that holds the plot.
         """
         measures = influence(self._analysis, method, Resampling())
         return canvas.draw(diagnostics.influence, ax, measures.wdbeta, measures.cutoff, measures.method)
@@ -147,10 +117,5 @@ class Plotting:
             The groups of the Q-Q plot, as in :meth:`plot_profiles`.
         ax : Axes or sequence of Axes, optional
             Four axes to draw on, or one to divide into four. By default a new figure is made.
-
-        Returns
-        -------
-        Figure
-            The figure that holds the plot.
         """
         return diagnostics.overview(Scene.of(self._analysis, by), ax)

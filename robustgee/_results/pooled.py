@@ -6,16 +6,16 @@ from dataclasses import replace
 import pandas as pd
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._inference.constraints import describe, parse_hypothesis
-from robustgee._inference.hypotheses import HypothesisTest
-from robustgee._inference.reference import estimates_frame
+from robustgee._inference.testing.constraints import describe, parse_hypothesis
+from robustgee._inference.testing.hypotheses import HypothesisTest
+from robustgee._inference.testing.reference import estimates_frame
 from robustgee._messages import warn
 from robustgee._pickling import pickled_as
 from robustgee._reporting.estimates import caveats
+from robustgee._reporting.hypotheses import joint_hypothesis
 from robustgee._reporting.linearized import Fits, Linearized, analyses_of
-from robustgee._reporting.ratios import exponentiated, ratio_note
-from robustgee._results.hypotheses import joint_hypothesis
-from robustgee._results.poolable import check_poolable, repeats
+from robustgee._reporting.means.quantities import exponentiated, ratio_note
+from robustgee._reporting.poolable import check_poolable, repeats
 from robustgee._results.reporting import Reporting
 from robustgee._results.results import RobustGEEResults
 from robustgee._statsmodels.formatting import estimates_table
@@ -94,13 +94,7 @@ class PooledResults(Reporting, Printed):
         return 1 - (1 - self._coefficients.missing_share) * (1 - 2 / (df + 3))
 
     def cov_params(self) -> pd.DataFrame:
-        """Compute the total covariance of the coefficients, within and between the fits.
-
-        Returns
-        -------
-        DataFrame
-            A square matrix, with a row and a column for each coefficient.
-        """
+        """Compute the total covariance of the coefficients, within and between the fits."""
         return pd.DataFrame(self._coefficients.covariance, self._names, self._names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -127,11 +121,6 @@ class PooledResults(Reporting, Printed):
             The intervals have a confidence level of ``1 - alpha``.
         eform : bool
             Whether to exponentiate the coefficients into odds, risk or rate ratios.
-
-        Returns
-        -------
-        DataFrame
-            A row for each coefficient, with its estimate, standard error, test and interval.
         """
         coefficients = self._coefficients
         frame = estimates_frame(self._names, coefficients.estimate, coefficients.errors, coefficients.df(), alpha)
@@ -148,11 +137,6 @@ class PooledResults(Reporting, Printed):
             The intervals have a confidence level of ``1 - alpha``.
         eform : bool
             Whether to exponentiate the coefficients into odds, risk or rate ratios.
-
-        Returns
-        -------
-        Summary
-            The report, with the methods ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         frame = self.summary_frame(alpha, eform=eform)
         shares = self.frac_miss_info
@@ -183,11 +167,6 @@ class PooledResults(Reporting, Printed):
         r_matrix : str, array_like or tuple
             The hypothesis, as a string like ``"t:group = 0, group = 0"``, a matrix R for ``R @ params = 0``, or a pair
             of R and the values on the right.
-
-        Returns
-        -------
-        Contrasts
-            Each row's ``effect``, ``sd``, ``tvalue`` and ``pvalue``, with ``conf_int()`` and ``summary_frame()``.
         """
         matrix, values = parse_hypothesis(r_matrix, self._names)
         contrasts = self._coefficients.combined(matrix)
@@ -202,11 +181,6 @@ class PooledResults(Reporting, Printed):
         r_matrix : str, array_like or tuple
             The hypothesis, as a string like ``"t:group = 0, group = 0"``, a matrix R for ``R @ params = 0``, or a pair
             of R and the values on the right.
-
-        Returns
-        -------
-        HypothesisTest
-            The statistic, its degrees of freedom and its p-value.
         """
         matrix, values, null = joint_hypothesis(self._first, r_matrix)
         contrasts = self._coefficients.combined(matrix)
@@ -225,11 +199,6 @@ def pool(results: Iterable[RobustGEEResults]) -> PooledResults:
         Two or more fits by this package, one to each imputed data set. You make the imputations yourself, with a
         method that outliers do not distort. The fits must have the same rows, model and options, and an error names
         one that differs. Identical fits give a warning.
-
-    Returns
-    -------
-    PooledResults
-        The pooled coefficients, with a summary, tests and marginal means.
 
     Examples
     --------

@@ -1,18 +1,15 @@
 """The results' predictions and marginal effects, with the fit's offset and reference distribution."""
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import Literal
 
-import numpy as np
 import pandas as pd
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._data import columns
-from robustgee._data.rows import align, by_name, column_of
-from robustgee._messages import choose
-from robustgee._results.margins import marginal_effects
+from robustgee._reporting.margins import marginal_effects
+from robustgee._reporting.predictions import PredictedRows, new_rows
 from robustgee._statsmodels.outputs import Margins, Prediction
-from robustgee._typing import Array, Column, Data, Labelled, Values
+from robustgee._typing import Column, Data, Labelled, Values
 
 # Pickles from version 0.1 look for Margins and Prediction in this module.
 
@@ -94,11 +91,6 @@ class Predicting:
         row_labels : array_like, optional
             The index of the table of predictions. The default is that of the data.
 
-        Returns
-        -------
-        Prediction
-            The ``predicted`` values and their ``se``, with ``conf_int()`` and ``summary_frame()``.
-
         Examples
         --------
         >>> import robustgee as rg
@@ -108,34 +100,8 @@ class Predicting:
         >>> results.get_prediction({"age": [9], "male": [0]}).conf_int().round(1).tolist()
         [[20.5, 23.1]]
         """
-        analysis = self._analysis
-        params = analysis.estimates.params
-        rows = new_rows(analysis, exog, transform, offset, exposure)
-        which = choose("which", which or "mean", ("mean", "linear"))
-        # The predictions stay on the scale of the link, where their intervals are formed.
-        predictions = analysis.study.function.value(params, rows.matrix) + rows.offset
-        gradients = analysis.study.function.gradient(params, rows.matrix)
-        link = analysis.estimates.family.link if which == "mean" else None
-        labels = rows.labels
-
-        if agg_weights is not None and not average:
-            raise ValueError("agg_weights needs average=True.")
-        if average:
-            frequencies = analysis.study.dataset.frequencies if exog is None else None
-            weights = averaging_weights(agg_weights, frequencies, labels)
-            if link is not None:
-                # It is the means that are averaged, so the interval is formed on their scale.
-                gradients = gradients * link.inverse_deriv(predictions)[:, None]
-                predictions = link.inverse(predictions)
-            predictions = np.average(predictions, axis=0, weights=weights)[None]
-            gradients = np.average(gradients, axis=0, weights=weights)[None]
-            link = None
-            labels = None
-
-        df = df_by_row(analysis, gradients)
-        if row_labels is not None:
-            labels = row_labels
-        return Prediction(predictions, analysis.errors(gradients), df, labels, link)
+        rows = PredictedRows.of(self._analysis, exog, transform, offset, exposure, which)
+        return rows.prediction(average, agg_weights, row_labels)
 
     def get_margeff(
         self,
@@ -164,79 +130,5 @@ class Predicting:
             Whether the effect of a column of 0 and 1 is the change in the mean from 0 to 1.
         count : bool
             Whether the effect of any other column of counts is half the change in the mean from one below to one above.
-
-        Returns
-        -------
-        Margins
-            The effects ``margeff`` and their ``margeff_se``, with ``summary()`` and ``summary_frame()``.
         """
         return marginal_effects(self._analysis, at, method, atexog, dummy, count)
-
-
-class NewRows(NamedTuple):
-    """The rows to predict: their design matrix, their total offset, and their index if they have one."""
-
-    matrix: Array
-    offset: Array | float
-    labels: pd.Index | None
-
-
-def new_rows(
-    analysis: Analysis, exog: Data | Values | None, transform: bool, offset: Column | None, exposure: Column | None
-) -> NewRows:
-    """Read the arguments of ``predict``."""
-    dataset = analysis.study.dataset
-    # The frame is where an offset or an exposure is looked up by its name.
-    frame = None
-    if exog is None:
-        matrix = None
-        index = dataset.index if dataset.labelled else None
-        if str in (type(offset), type(exposure)):
-            frame = dataset.frame
-    elif transform and dataset.design is not None:
-        matrix, frame = dataset.design.transform(exog)
-        index = frame.index
-    else:
-        exog = by_name(exog, dataset.exog_names)
-        matrix = np.asarray(exog, dtype=float)
-        index = exog.index if isinstance(exog, pd.DataFrame) else None
-
-    # A Series is matched by its index only if the rows' index is the caller's own.
-    by_label = exog is None or isinstance(exog, pd.DataFrame)
-
-    def values_of(role: str, given: Column | None) -> Column | None:
-        if frame is not None:
-            if isinstance(given, str):
-                return column_of(frame, given, role).to_numpy(float, na_value=np.nan)
-            fitted_column = dataset.sources.get(role)
-            if given is None and fitted_column is not None and fitted_column in frame.columns:
-                return column_of(frame, fitted_column, role).to_numpy(float, na_value=np.nan)
-        if isinstance(given, pd.Series) and index is not None:
-            return columns.numbers(align(given, index, role, by_label))
-        return given
-
-    offset = values_of("offset", offset)
-    exposure = values_of("exposure", exposure)
-    matrix, total_offset = analysis.study.rows_to_predict(matrix, offset, exposure)
-    return NewRows(np.where(np.isinf(matrix), np.nan, matrix), total_offset, index)
-
-
-def averaging_weights(agg_weights: Values | None, frequencies: Array | None, index: pd.Index | None) -> Array | None:
-    """Each row's weight in an average of predictions: the caller's weight times any frequency weight."""
-    if agg_weights is None:
-        return frequencies
-    if isinstance(agg_weights, pd.Series) and index is not None:
-        agg_weights = columns.numbers(align(agg_weights, index, "agg_weights"))
-    if frequencies is None:
-        return np.asarray(agg_weights)
-    return frequencies * np.asarray(agg_weights)
-
-
-def df_by_row(analysis: Analysis, gradients: Array) -> Array:
-    """The degrees of freedom of each prediction. They are computed once for rows that repeat, as most designs' do."""
-    gradients = np.nan_to_num(gradients)
-    basis = analysis.estimates.basis
-    # A combination with irrational weights tells different rows apart by a single number.
-    irrational_weights = np.sqrt(np.arange(basis.shape[1]) + np.pi)
-    _, distinct_rows, codes = np.unique(gradients @ basis @ irrational_weights, return_index=True, return_inverse=True)
-    return analysis.df_of(gradients[distinct_rows])[codes]

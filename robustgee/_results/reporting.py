@@ -5,14 +5,13 @@ from collections.abc import Callable, Mapping
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from robustgee._families.ordinal import Ordinal
+from robustgee._reporting import hypotheses
 from robustgee._reporting.anova import type_three
 from robustgee._reporting.estimates import Estimates, caveats
 from robustgee._reporting.linearized import Fits, Linearized, analyses_of
-from robustgee._reporting.marginal import Names, Over, Plan, Scale, Transform, marginal_means
-from robustgee._reporting.means import MarginalMeans
-from robustgee._reporting.ordinal import ordinal_means
-from robustgee._results import hypotheses
+from robustgee._reporting.means.distributions import distribution_means
+from robustgee._reporting.means.marginal import Names, Over, Plan, Scale, Transform, marginal_means
+from robustgee._reporting.means.table import MarginalMeans
 
 
 class Reporting:
@@ -60,11 +59,6 @@ class Reporting:
             For an ordinal fit, estimate this quantile, such as 0.5 for the median. It is interpolated between the
             distinct responses.
 
-        Returns
-        -------
-        MarginalMeans
-            The table of means, with the methods ``contrasts`` and ``plot``.
-
         Examples
         --------
         >>> import robustgee as rg
@@ -99,11 +93,6 @@ class Reporting:
         at, over, scale, transform, above
             See :meth:`marginal_means`.
 
-        Returns
-        -------
-        MarginalMeans
-            The table of slopes, with the methods ``contrasts`` and ``plot``.
-
         Examples
         --------
         >>> import robustgee as rg
@@ -122,11 +111,8 @@ class Reporting:
         the part of a term that the data can estimate is tested. A nested factor is tested within the levels of the
         outer one.
 
-        Returns
-        -------
-        DataFrame
-            A row for each term, with ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``. The statistic is an F,
-            and ``df_denom`` is infinite under a large-sample covariance.
+        The table has a row for each term, with ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``. The statistic is
+        an F, and ``df_denom`` is infinite under a large-sample covariance.
 
         Examples
         --------
@@ -148,11 +134,6 @@ class Reporting:
             It takes the coefficients, which can be indexed by name or by position, and returns one number or several.
             If it returns a dict or a Series, the keys name the rows of the table.
 
-        Returns
-        -------
-        Estimates
-            A row for each value of the function.
-
         Examples
         --------
         How many times as fast as girls do boys grow?
@@ -173,10 +154,9 @@ class Reporting:
 def _table(
     fits: Fits, plan: Plan, scale: Scale, transform: Transform, above: object, quantile: float | None
 ) -> MarginalMeans:
-    if isinstance(analyses_of(fits)[0].study.law, Ordinal):
-        return ordinal_means(fits, plan, scale, transform, above, quantile)
+    distribution = analyses_of(fits)[0].distribution
     if above is not None or quantile is not None:
-        raise ValueError(
-            "above and quantile need the whole distribution of the response. Use robust_gee with family='ordinal'."
-        )
+        distribution = distribution.whole
+    if distribution.n_further:
+        return distribution_means(fits, plan, scale, transform, above, quantile)
     return marginal_means(fits, plan, scale, transform)

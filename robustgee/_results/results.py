@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -13,15 +12,16 @@ from numpy.typing import ArrayLike
 
 from robustgee._analysis.analysis import Analysis
 from robustgee._analysis.study import StudyFit
-from robustgee._estimators.specification import FitOptions
-from robustgee._inference.cov_types import CovarianceType, named_type
-from robustgee._inference.reference import critical_value, ratio, two_sided
-from robustgee._inference.resampling import Resampling
+from robustgee._checks.cautions import cautions
+from robustgee._inference.covariance.cov_types import CovarianceType, named_type
+from robustgee._inference.covariance.resampling import Resampling
+from robustgee._inference.testing.reference import critical_value, ratio, two_sided
 from robustgee._messages import NotAvailable
 from robustgee._pickling import pickled_as
+from robustgee._reporting import dependence
 from robustgee._reporting.estimates import Estimates
 from robustgee._reporting.linearized import Fits
-from robustgee._results import dependence, tables
+from robustgee._results import tables
 from robustgee._results.checking import Checking
 from robustgee._results.outliers import Outliers
 from robustgee._results.plotting import Plotting
@@ -63,14 +63,9 @@ class RobustGEEResults(HypothesisTesting, Predicting, Checking, Reporting, Plott
     """
 
     def __init__(
-        self,
-        model: ModelSurface,
-        fit: StudyFit,
-        fit_options: FitOptions,
-        cov_type: CovarianceType | None,
-        resampling: Resampling,
+        self, model: ModelSurface, fit: StudyFit, cov_type: CovarianceType | None, resampling: Resampling
     ) -> None:
-        self._expose(model, Analysis.of(fit, fit_options, cov_type, resampling))
+        self._expose(model, Analysis.of(fit, cautions(fit), cov_type, resampling))
 
     def __getstate__(self) -> files.Saved:
         return files.pack_results(self.model, self._analysis)
@@ -161,11 +156,6 @@ class RobustGEEResults(HypothesisTesting, Predicting, Checking, Reporting, Plott
         ----------
         cov_type : str, optional
             The covariance, named as in ``fit``. The default is the results' own.
-
-        Returns
-        -------
-        ndarray
-            A standard error for each coefficient.
         """
         if cov_type in (None, self.cov_type):
             return self.bse
@@ -267,11 +257,6 @@ class RobustGEEResults(HypothesisTesting, Predicting, Checking, Reporting, Plott
             The intervals have a confidence level of ``1 - alpha``.
         eform : bool
             Whether to exponentiate the coefficients, as in :meth:`summary_frame`.
-
-        Returns
-        -------
-        Summary
-            The report, with the methods ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         frame = tables.coefficients(self._analysis, alpha, xname, eform)
         return tables.summary(self._analysis, type(self.model).__name__, frame, yname, title, self._summary_extras())
@@ -338,11 +323,6 @@ class RobustGEEResults(HypothesisTesting, Predicting, Checking, Reporting, Plott
         threshold : float
             A row counts as an outlier if its robust weight is under this.
 
-        Returns
-        -------
-        Outliers
-            It prints who they are, where they gather, and what they do to each coefficient.
-
         Examples
         --------
         >>> import robustgee as rg
@@ -388,11 +368,6 @@ class RobustGEEResults(HypothesisTesting, Predicting, Checking, Reporting, Plott
         num_steps : int
             The number of values, including both of those.
 
-        Returns
-        -------
-        list of RobustGEEResults
-            The results at each value.
-
         Examples
         --------
         >>> import robustgee as rg
@@ -404,12 +379,11 @@ class RobustGEEResults(HypothesisTesting, Predicting, Checking, Reporting, Plott
         [-1.0, -0.8, -0.5]
         """
         analysis = self._analysis
-        options = replace(analysis.options, dep_updates=0)
         refits = []
         for dep_params in np.linspace(np.asarray(dep_params_first), np.asarray(dep_params_last), num_steps):
             fit = dependence.fit_holding(analysis, dep_params)
             model = with_study(self.model, fit.study)
-            refits.append(wrapped(type(self)(model, fit, options, analysis.cov_type, analysis.resampling)))
+            refits.append(wrapped(type(self)(model, fit, analysis.cov_type, analysis.resampling)))
         return refits
 
     params_sensitivity = sensitivity_params

@@ -12,7 +12,7 @@ from robustgee._messages import NotAvailable
 from robustgee._numerics.linalg import modified_cholesky
 from robustgee._pickling import pickled_as
 from robustgee._plots import canvas, diagnostics
-from robustgee._results.curves import Group, group_difference
+from robustgee._reporting.curves import Group, group_difference
 from robustgee._results.results import RobustGEEResults
 from robustgee._typing import Values
 
@@ -106,11 +106,6 @@ class GrowthCurveResults(_CovarianceResults):
         ----------
         ax : Axes, optional
             The matplotlib axes to draw on. By default a new figure is made.
-
-        Returns
-        -------
-        Figure
-            The figure that holds the plot.
         """
         return canvas.draw(diagnostics.distances, ax, self.distances, self.df_distance, self.cutoff)
 

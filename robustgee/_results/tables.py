@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._inference.reference import estimates_frame
+from robustgee._inference.testing.reference import estimates_frame
 from robustgee._messages import NotAvailable, listing, true_or_false
 from robustgee._reporting.estimates import Estimates
-from robustgee._reporting.ratios import exponentiated, ratio_note
+from robustgee._reporting.means.quantities import exponentiated, ratio_note
 from robustgee._statsmodels.formatting import estimates_table
 from robustgee._statsmodels.summary import FrameSummary, Summary
 from robustgee._statsmodels.table import Table

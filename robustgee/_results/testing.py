@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._inference import restricted
-from robustgee._inference.hypotheses import HypothesisTest
-from robustgee._results import hypotheses, terms
+from robustgee._inference.testing import restricted
+from robustgee._inference.testing.hypotheses import HypothesisTest
+from robustgee._reporting import hypotheses
+from robustgee._reporting import hypotheses as terms
 from robustgee._statsmodels.outputs import Contrasts
 from robustgee._typing import Hypothesis
 
@@ -34,11 +35,6 @@ class HypothesisTesting:
         use_t : bool, optional
             By default the reference distribution is that of ``pvalues``. False uses the normal. True is an error
             under a covariance that has no degrees of freedom.
-
-        Returns
-        -------
-        Contrasts
-            Each row's ``effect``, ``sd``, ``tvalue`` and ``pvalue``, with ``conf_int()`` and ``summary_frame()``.
 
         Examples
         --------
@@ -79,11 +75,6 @@ class HypothesisTesting:
         scalar : bool
             It is accepted as in statsmodels, and has no effect. The statistic and the p-value are always scalars.
 
-        Returns
-        -------
-        HypothesisTest
-            The statistic, its degrees of freedom and its p-value.
-
         Examples
         --------
         >>> import robustgee as rg
@@ -106,11 +97,6 @@ class HypothesisTesting:
             The hypothesis, written as for :meth:`wald_test`.
         cov_p, invcov : None
             Only None is accepted. To test under another covariance, use :meth:`get_robustcov_results`.
-
-        Returns
-        -------
-        HypothesisTest
-            The statistic, its degrees of freedom and its p-value.
         """
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
@@ -153,11 +139,6 @@ class HypothesisTesting:
         ----------
         hypothesis : str, array_like or tuple
             The hypothesis, written as for :meth:`wald_test`.
-
-        Returns
-        -------
-        HypothesisTest
-            The statistic, its degrees of freedom and its p-value.
         """
         analysis = self._analysis
         fit = analysis.fit
@@ -173,11 +154,6 @@ class HypothesisTesting:
         ----------
         hypothesis : str, array_like or tuple
             The hypothesis, written as for :meth:`wald_test`.
-
-        Returns
-        -------
-        HypothesisTest
-            The statistic, its degrees of freedom and its p-value.
         """
         analysis = self._analysis
         fit = analysis.fit
@@ -192,11 +168,6 @@ class HypothesisTesting:
         func : callable
             It takes the coefficients, which can be indexed by name or by position, and returns one number or several.
             Several are tested jointly.
-
-        Returns
-        -------
-        HypothesisTest
-            The statistic, its degrees of freedom and its p-value.
 
         Examples
         --------

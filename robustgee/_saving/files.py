@@ -6,10 +6,9 @@ import numpy as np
 
 from robustgee._analysis.analysis import Analysis, Estimates
 from robustgee._analysis.study import Study
-from robustgee._data.formulas import variables
+from robustgee._data.formula.text import variables
 from robustgee._estimators.specification import FitOptions
-from robustgee._families.ordinal import Ordinal
-from robustgee._inference.cov_types import TYPES
+from robustgee._inference.covariance.cov_types import TYPES
 from robustgee._inference.fit import Fit
 from robustgee._messages import warn
 from robustgee._saving import migrations, schema
@@ -116,7 +115,7 @@ def _warn_if_family_changed(fit: Fit) -> None:
     """
     law = fit.law
     solution = fit.solution
-    if isinstance(law, Ordinal) or (law.is_linear and law.constant_spread):
+    if not law.links_mean or (law.is_linear and law.constant_spread):
         return
     link = law.family.link
     agrees = np.allclose(link.inverse(fit.panel.predictor.value(solution.coef)), solution.mean, rtol=1e-6)

@@ -10,8 +10,7 @@ means are public objects, and are saved with their public attributes.
 from robustgee._analysis.analysis import DropoutEstimates, Estimates
 from robustgee._analysis.report import Report
 from robustgee._data.dataset import Dataset, DropoutTerms, RandomTerms
-from robustgee._data.design import Design
-from robustgee._estimators.conditional.rates.solver import RateState
+from robustgee._data.formula.design import Design
 from robustgee._estimators.conditional.solver import ConditionalState
 from robustgee._estimators.conditional.specification import ConditionalSpecification
 from robustgee._estimators.el.solver import LikelihoodState, TiltedState
@@ -26,13 +25,13 @@ from robustgee._estimators.ordinal.solver import OrdinalState
 from robustgee._estimators.ordinal.specification import OrdinalSpecification
 from robustgee._estimators.rank.solver import RankState
 from robustgee._estimators.rank.specification import RankSpecification
+from robustgee._estimators.rates.solver import RateState
 from robustgee._estimators.solution import Equation, Solution
 from robustgee._estimators.specification import FitOptions
 from robustgee._estimators.trimmed.specification import TrimmedSpecification
 from robustgee._families.choice import FamilyChoice
-from robustgee._inference.covariance import Covariance
-from robustgee._inference.model_df import ModelDf
-from robustgee._inference.resampling import Resampling
+from robustgee._inference.covariance.covariance import Covariance, ModelDf
+from robustgee._inference.covariance.resampling import Resampling
 from robustgee._saving import values
 from robustgee._saving.records import Codec, Field, Record, one_of
 from robustgee.norms._resolve import as_given, resolve_norm
@@ -118,13 +117,17 @@ FAMILY_CHOICE = Record(
     FamilyChoice, family=("family", FAMILY), estimates_parameter="estimates_parameter", has_trials="has_trials"
 )
 # Every specification has these fields.
-_COMMON: dict[str, Field] = {"family": ("family", FAMILY_CHOICE), "structure": "cov_struct", "mean": "mean"}
+_COMMON: dict[str, Field] = {
+    "family": ("family", FAMILY_CHOICE),
+    "structure": "cov_struct",
+    "mean": "mean",
+    "scale_by": "scale_by",
+}
 SPECIFICATIONS = {
-    "robust_gee": Record(MSpecification, norm=("norm", NORM), scale_by="scale_by", leverage="leverage", **_COMMON),
+    "robust_gee": Record(MSpecification, norm=("norm", NORM), leverage="leverage", **_COMMON),
     "conditional": Record(
         ConditionalSpecification,
         norm=("norm", NORM),
-        scale_by="scale_by",
         downweight="downweight",
         allows_for_few="allows_for_few",
         **_COMMON,
@@ -134,19 +137,12 @@ SPECIFICATIONS = {
         norm=("norm", NORM),
         refine="refine",
         downweight="downweight",
-        scale_by="scale_by",
         allows_for_few="allows_for_few",
         **_COMMON,
     ),
     "ordinal": Record(OrdinalSpecification, leverage="leverage", **_COMMON),
     "rank_gee": Record(
-        RankSpecification,
-        norm=("norm", NORM),
-        scale_by="scale_by",
-        leverage="leverage",
-        intercept="intercept",
-        ties="ties",
-        **_COMMON,
+        RankSpecification, norm=("norm", NORM), leverage="leverage", intercept="intercept", ties="ties", **_COMMON
     ),
     "trimmed_gee": Record(TrimmedSpecification, keep="keep", refine="refine", **_COMMON),
     "el_gee": Record(LikelihoodSpecification, refine="refine", **_COMMON),

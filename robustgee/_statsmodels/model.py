@@ -11,7 +11,6 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from robustgee._analysis.study import REMOVED, Study
 from robustgee._data.dataset import Dataset
-from robustgee._families.ordinal import Ordinal
 from robustgee._messages import NotAvailable
 from robustgee._statsmodels.switching import NO_LIKELIHOOD, switch_off
 from robustgee._typing import Array, Values
@@ -63,8 +62,8 @@ class ModelSurface(GEE):
         self.num_group = len(dataset.subject_labels)
         self.df_model = len(study.names) - self.k_constant
         self.df_resid = self.nobs - len(study.names)
-        if isinstance(study.law, Ordinal):
-            self.df_resid -= 1  # The thresholds' location stands for the intercept.
+        if not study.law.links_mean:
+            self.df_resid -= 1  # One of the family's own parameters stands for the intercept.
         self.offset = dataset.offset
         self.weights = dataset.weights
         self.freq_weights = dataset.frequencies
@@ -210,11 +209,6 @@ class ModelSurface(GEE):
             One number, or one for each row. Without ``exog``, the defaults are the model's own.
         which : "mean", "linear" or "var_unscaled"
             Whether to return the mean, the linear predictor, or the family's variance function at the mean.
-
-        Returns
-        -------
-        ndarray
-            A prediction for each row.
         """
         study = self._study
         matrix, total_offset = study.rows_to_predict(exog, offset, exposure)

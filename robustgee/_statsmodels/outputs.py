@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.genmod.families.links import Link
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from robustgee._inference.reference import critical_value, estimates_frame, ratio, two_sided
+from robustgee._inference.testing.reference import critical_value, estimates_frame, ratio, two_sided
 from robustgee._pickling import pickled_as
 from robustgee._statsmodels.formatting import estimates_table, frame_table
 from robustgee._statsmodels.summary import Printed, Summary
@@ -58,11 +58,6 @@ class Contrasts(Printed, ContrastResults):
         ----------
         alpha : float
             The intervals have a confidence level of ``1 - alpha``.
-
-        Returns
-        -------
-        ndarray
-            A row for each contrast, with the lower and the upper limit.
         """
         half_width = critical_value(self._df, alpha) * self.sd
         return np.column_stack([self.effect - half_width, self.effect + half_width])
@@ -79,11 +74,6 @@ class Contrasts(Printed, ContrastResults):
             A label for each contrast. The default is its null hypothesis.
         alpha : float
             The intervals have a confidence level of ``1 - alpha``.
-
-        Returns
-        -------
-        DataFrame
-            A row for each contrast, with its estimate, standard error, test and interval.
         """
         frame = self._frame(xname, alpha)
         lower, upper = frame.columns[4:6]
@@ -100,11 +90,6 @@ class Contrasts(Printed, ContrastResults):
             The intervals have a confidence level of ``1 - alpha``.
         title : str, optional
             The text above the table.
-
-        Returns
-        -------
-        Summary
-            The table, with the methods ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         if title is None:
             title = "Test for Constraints"
@@ -164,11 +149,6 @@ class Prediction(Printed):
             The intervals have a confidence level of ``1 - alpha``.
         obs : bool
             Whether the interval is for one new value. Only a mixed model has that, under ``random_effects=True``.
-
-        Returns
-        -------
-        ndarray
-            A row for each prediction, with the lower and the upper limit.
         """
         error, df = self._error, self.df
         if obs:
@@ -210,11 +190,6 @@ class Prediction(Printed):
         ----------
         alpha : float
             The intervals have a confidence level of ``1 - alpha``.
-
-        Returns
-        -------
-        Summary
-            The table, with the methods ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         frame = self.summary_frame(alpha)
         notes = []
@@ -270,11 +245,6 @@ class Margins(Printed):
         ----------
         alpha : float
             The intervals have a confidence level of ``1 - alpha``.
-
-        Returns
-        -------
-        DataFrame
-            A row for each effect, with its estimate, standard error, test and interval.
         """
         frame = self._frame(alpha)
         statistic = frame.columns[2]
@@ -297,11 +267,6 @@ class Margins(Printed):
         ----------
         alpha : float
             The intervals have a confidence level of ``1 - alpha``.
-
-        Returns
-        -------
-        ndarray
-            A row for each effect, with the lower and the upper limit.
         """
         return self.summary_frame(alpha).iloc[:, 4:6].to_numpy()
 
@@ -312,11 +277,6 @@ class Margins(Printed):
         ----------
         alpha : float
             The intervals have a confidence level of ``1 - alpha``.
-
-        Returns
-        -------
-        Summary
-            The table, with the methods ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         title = f"Marginal Effects ({self.margeff_options['method']}, at {self.margeff_options['at']})"
         table = estimates_table(self._frame(alpha).rename_axis(None), title)
@@ -343,13 +303,7 @@ class TermTests(Printed, WaldTestResults):
     note = ""
 
     def summary(self) -> Summary:
-        """Format the tests for printing.
-
-        Returns
-        -------
-        Summary
-            The table, with the methods ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
-        """
+        """Format the tests for printing."""
         table = frame_table(self.summary_frame().rename_axis(None), "Wald Tests of Terms")
         return Summary([table], _as_notes(self.note))
 
@@ -377,12 +331,6 @@ class PairwiseTests(Printed, MultiCompResult):
         return self.result_frame.copy()
 
     def summary(self) -> Summary:
-        """Format the comparisons for printing.
-
-        Returns
-        -------
-        Summary
-            The table, with the methods ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
-        """
+        """Format the comparisons for printing."""
         table = frame_table(self.result_frame.rename_axis(None), "Pairwise Tests")
         return Summary([table], _as_notes(self.note))

@@ -1,6 +1,7 @@
 """What a statsmodels GEEResults offers beside inference: its attributes, its residuals and its wrapper."""
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
@@ -10,10 +11,12 @@ from statsmodels.genmod.generalized_estimating_equations import GEEResults, GEER
 
 from robustgee._analysis.analysis import Analysis
 from robustgee._data.dataset import Dataset
-from robustgee._inference.cov_types import BiasReduced, Naive, Robust
+from robustgee._inference.covariance.cov_types import BiasReduced, Naive, Robust
 from robustgee._statsmodels.model import ModelSurface
 from robustgee._statsmodels.switching import NO_LIKELIHOOD, switch_off
 from robustgee._typing import Array, Labelled
+
+Part = TypeVar("Part")
 
 
 @switch_off(
@@ -69,7 +72,13 @@ class ResultsSurface(GEEResults):
         self.cov_params_default = analysis.in_params(covariance)
         self.normalized_cov_params = self.cov_params_default / self.scale
         self.cov_kwds = {"description": f"Standard errors are {analysis.cov_type.description}."}
-        self._cache: dict[str, object] = {}
+        self._cache: dict[str, Any] = {}
+
+    def _cached(self, key: str, make: Callable[[Analysis], Part]) -> Part:
+        """A part of the results that is made when it is first needed. It goes when the data are removed."""
+        if key not in self._cache:
+            self._cache[key] = make(self._analysis)
+        return self._cache[key]
 
     @property
     def _dataset(self) -> Dataset:

@@ -41,13 +41,7 @@ class Summary(summary.Summary):
         return self.extra_txt.split("\n")
 
     def as_text(self) -> str:
-        """Write the report as plain text.
-
-        Returns
-        -------
-        str
-            The tables at one common width, and the notes wrapped to that width.
-        """
+        """Write the report as plain text."""
         width = max([_WIDTH, *(table.natural_width() for table in self.tables)])
         tables = "\n".join(table.as_text(width) for table in self.tables)
         # Where two tables meet, they share one rule.
@@ -57,13 +51,7 @@ class Summary(summary.Summary):
         return "\n".join([tables, *notes])
 
     def as_html(self) -> str:
-        """Write the report as HTML.
-
-        Returns
-        -------
-        str
-            The tables, and a paragraph for each note.
-        """
+        """Write the report as HTML."""
         tables = [table.as_html() for table in self.tables]
         notes = [f"<p>{escape_html(note)}</p>" for note in self._notes]
         return "\n".join(tables + notes)
@@ -81,13 +69,7 @@ class Summary(summary.Summary):
         return "\n\n".join(tables + notes)
 
     def as_csv(self) -> str:
-        """Write the report as comma-separated values.
-
-        Returns
-        -------
-        str
-            The rows of the tables, and a row for each note.
-        """
+        """Write the report as comma-separated values."""
         tables = [table.as_csv() for table in self.tables]
         notes = to_csv([[note] for note in self._notes])
         return "\n".join([*tables, notes]).rstrip() + "\n"
@@ -132,23 +114,11 @@ class FrameSummary(summary2.Summary):
         return _from_frame(frame, settings)
 
     def as_text(self) -> str:
-        """Write the report as plain text.
-
-        Returns
-        -------
-        str
-            The tables and notes, with any that were added or changed.
-        """
+        """Write the report as plain text."""
         return self._current().as_text()
 
     def as_html(self) -> str:
-        """Write the report as HTML.
-
-        Returns
-        -------
-        str
-            The tables and notes, with any that were added or changed.
-        """
+        """Write the report as HTML."""
         return self._current().as_html()
 
     def as_latex(self, label: str = "") -> str:
@@ -158,11 +128,6 @@ class FrameSummary(summary2.Summary):
         ----------
         label : str
             A LaTeX label to put at the end. By default there is none.
-
-        Returns
-        -------
-        str
-            The tables and notes, with any that were added or changed.
         """
         text = self._current().as_latex()
         if label:

@@ -88,13 +88,7 @@ class Table(SimpleTable):
         Table.__init__(self, **state)
 
     def natural_width(self) -> int:
-        """Measure the table as plain text.
-
-        Returns
-        -------
-        int
-            The smallest number of characters in a line that holds every cell.
-        """
+        """Measure the table as plain text."""
         n_separators = len(self._rows[0]) - 1
         return sum(self._widths()) + len(_SEPARATOR) * n_separators
 
@@ -109,11 +103,6 @@ class Table(SimpleTable):
         ----------
         width : int
             The smallest width, in characters. The columns of values share any space that is left over.
-
-        Returns
-        -------
-        str
-            The table, with a rule above and below.
         """
         width = max(width, self.natural_width())
         widths = self._widths()
@@ -185,13 +174,7 @@ class Table(SimpleTable):
         return "\n".join(lines)
 
     def as_csv(self, **_: object) -> str:
-        """Write the table as comma-separated values.
-
-        Returns
-        -------
-        str
-            A line for the title, if there is one, and a line for each row.
-        """
+        """Write the table as comma-separated values."""
         if self.title:
             return to_csv([[self.title], *self._rows])
         return to_csv(self._rows)

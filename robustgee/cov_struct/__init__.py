@@ -1,6 +1,6 @@
 """Working structures: the assumed dependence among one subject's rows."""
 
-from robustgee._data.layout import Layout
+from robustgee._data.panel.layout import Layout
 from robustgee.cov_struct._base import WorkingStructure
 from robustgee.cov_struct._full import Cholesky, Unstructured
 from robustgee.cov_struct._nested import Nested

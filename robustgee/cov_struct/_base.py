@@ -3,17 +3,29 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, ClassVar, NoReturn, Self
+from typing import Any, ClassVar, NamedTuple, NoReturn, Self
 
 import numpy as np
 from statsmodels.genmod.cov_struct import CovStruct
 
-from robustgee._data.layout import Layout
+from robustgee._data.panel.layout import Layout, earlier_sums
 from robustgee._numerics.fixed_point import OutOfRange
+from robustgee._numerics.groups import Groups
 from robustgee._typing import Array
 
 #: The largest correlation that any structure reports or uses.
 LIMIT = 0.999
+
+
+class Components(NamedTuple):
+    """A structure as variance components, which the fit on conditional residuals estimates without any matrix.
+
+    The first ``n_factors`` of the subjects and the levels within them each have a random intercept. The errors beneath
+    those may be ``serial``.
+    """
+
+    n_factors: int = 0
+    serial: bool = False
 
 
 class WorkingStructure(CovStruct, ABC):
@@ -64,10 +76,12 @@ class WorkingStructure(CovStruct, ABC):
     uses_levels: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        """Restore the default methods in a subclass that redefines ``whiten``.
+        """Restore the default methods in a subclass that redefines ``whiten``, and the components in any subclass.
 
         Its parent's closed forms belong to another matrix, so the subclass must not inherit them.
         """
+        if "_components" not in vars(cls):
+            cls._components = WorkingStructure._components  # type: ignore[method-assign]
         if "whiten" not in vars(cls):
             return
         for name in ("whiten_in_order", "inverse_times"):
@@ -80,6 +94,14 @@ class WorkingStructure(CovStruct, ABC):
     def _without_rows(self) -> Self:
         """The structure without anything that has a value for each row."""
         return self
+
+    def _components(self, layout: Layout, is_held: bool) -> Components | None:
+        """The variance components that describe the structure, or None if it needs its matrices."""
+        return None
+
+    def _with_shares(self, shares: Array) -> Self:
+        """A copy for these shares of the variance, from the subjects' inwards."""
+        return self.with_values(dep_params=float(shares[0])) if len(shares) else self
 
     @abstractmethod
     def estimate(self, layout: Layout, scores: Array, residuals: Array) -> Self:
@@ -120,13 +142,7 @@ class WorkingStructure(CovStruct, ABC):
 
     @abstractmethod
     def summary(self) -> str:
-        """Describe the estimate.
-
-        Returns
-        -------
-        str
-            One line, for the summary of the fit.
-        """
+        """Describe the estimate."""
 
     def whiten(self, layout: Layout, values: Array) -> Array:
         """Multiply each subject's rows by a matrix ``W``, where ``W'W`` is the inverse of its working matrix.
@@ -139,11 +155,6 @@ class WorkingStructure(CovStruct, ABC):
             The subject and the time of each of the N rows.
         values : ndarray of shape (N,) or (N, q)
             The vector or matrix to whiten.
-
-        Returns
-        -------
-        ndarray
-            The whitened values, in the same shape.
         """
         # A subclass's whiten_in_order may be another name for its whiten, so the base version is called by name.
         return WorkingStructure.whiten_in_order(self, layout, values)
@@ -159,11 +170,6 @@ class WorkingStructure(CovStruct, ABC):
             The subject and the time of each of the N rows.
         values : ndarray of shape (N,) or (N, q)
             The vector or matrix to whiten.
-
-        Returns
-        -------
-        ndarray
-            The whitened values, in the same shape.
         """
         result = np.empty(values.shape)
         for rows, factors in self._cholesky_factors(layout):
@@ -198,11 +204,6 @@ class WorkingStructure(CovStruct, ABC):
         ----------
         layout : Layout
             The subject and the time of each row.
-
-        Returns
-        -------
-        float
-            The sum of the log determinants of the subjects' matrices.
         """
         total = 0.0
         for _, factors in self._cholesky_factors(layout):
@@ -278,11 +279,6 @@ class WorkingStructure(CovStruct, ABC):
         ----------
         **attributes
             The names and the new values, such as ``dep_params=0.5``.
-
-        Returns
-        -------
-        WorkingStructure
-            A shallow copy. This structure is not changed.
         """
         other = copy.copy(self)
         other.__dict__.update(attributes)
@@ -302,3 +298,19 @@ class WorkingStructure(CovStruct, ABC):
         if self.dep_params is None:
             return f"<{name}>"
         return f"<{name}: {self.summary()}>"
+
+
+def pair_moments(layout: Layout, groups: Groups | None, scores: Array) -> tuple[float, float]:
+    """The weighted sum of the products of scores over the pairs of rows within groups, and the pairs' total weight.
+
+    A pair has the dropout weight of its later row. With no ``groups``, the groups are the subjects.
+    """
+    weights = layout.dropout_weights
+    assert weights is not None
+    if groups is None:
+        products = (weights * scores) @ layout.earlier_sums(scores)
+        return float(products), float(weights @ layout.places)
+    order, bounds = groups.runs()
+    earlier_scores, n_earlier = earlier_sums(np.column_stack([scores[order], np.ones(len(order))]), bounds).T
+    products = (weights * scores)[order] @ earlier_scores
+    return float(products), float(weights[order] @ n_earlier)

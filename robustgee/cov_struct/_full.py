@@ -5,8 +5,8 @@ from typing import Literal, Self
 
 import numpy as np
 
-from robustgee._data.layout import Layout
-from robustgee._data.visits import grid_of
+from robustgee._data.panel.layout import Layout
+from robustgee._data.panel.views import grid_of
 from robustgee._messages import choose
 from robustgee._numerics.fixed_point import OutOfRange, fixed_point
 from robustgee._numerics.linalg import modified_cholesky, to_correlation

@@ -4,14 +4,13 @@ from typing import Self
 
 import numpy as np
 
-from robustgee._data.layout import Layout
-from robustgee._data.nesting import nesting_of
+from robustgee._data.panel.layout import Layout
+from robustgee._data.panel.views import nesting_of
 from robustgee._numerics import layers
 from robustgee._numerics.layers import Layer
 from robustgee._pickling import pickled_as
 from robustgee._typing import Array
-from robustgee.cov_struct._base import LIMIT, WorkingStructure
-from robustgee.cov_struct._dropout import pair_moments
+from robustgee.cov_struct._base import LIMIT, Components, WorkingStructure, pair_moments
 from robustgee.exceptions import FitError
 
 
@@ -100,6 +99,12 @@ class Nested(WorkingStructure):
     def working_matrix(self, layout: Layout, rows: Array) -> Array:
         shared = sum(layer.matrices(rows) for layer in self._layers(layout, 1.0))
         return np.where(rows[:, :, None] == rows[:, None, :], 1.0, shared)
+
+    def _components(self, layout: Layout, is_held: bool) -> Components | None:
+        return Components(n_factors=len(nesting_of(layout).groups))
+
+    def _with_shares(self, shares: Array) -> Self:
+        return self.with_values(dep_params=shares)
 
     def summary(self) -> str:
         first, *others = (f"{share:.3f}" for share in self.dep_params)

@@ -5,13 +5,13 @@ from typing import Any, Literal, Self
 import numpy as np
 from scipy import optimize
 
-from robustgee._data.layout import Layout
-from robustgee._data.visits import by_position, gaps_of
+from robustgee._data.panel.layout import Layout
+from robustgee._data.panel.views import by_position, gaps_of
 from robustgee._messages import choose, true_or_false
 from robustgee._numerics.linalg import by_row
 from robustgee._pickling import pickled_as
 from robustgee._typing import Array
-from robustgee.cov_struct._base import LIMIT, WorkingStructure
+from robustgee.cov_struct._base import LIMIT, Components, WorkingStructure
 from robustgee.exceptions import FitError
 
 # A visit counts as on schedule within this share of a step, as one planned for week 4 does on day 33.
@@ -159,6 +159,10 @@ class Autoregressive(Serial):
         # The determinant is the product of the innovation variances.
         gaps = gaps_of(self._timed(layout))
         return float(np.log1p(-(self._correlation(gaps.lengths) ** 2)).sum())
+
+    def _components(self, layout: Layout, is_held: bool) -> Components | None:
+        is_continuous = not self.grid and (is_held or self.method == "pooled")
+        return Components(serial=True) if is_continuous else None
 
     def summary(self) -> str:
         step = "one step"

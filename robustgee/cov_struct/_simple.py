@@ -4,12 +4,11 @@ from typing import Self
 
 import numpy as np
 
-from robustgee._data.layout import Layout
+from robustgee._data.panel.layout import Layout
 from robustgee._numerics.linalg import by_row
 from robustgee._pickling import pickled_as
 from robustgee._typing import Array
-from robustgee.cov_struct._base import LIMIT, WorkingStructure
-from robustgee.cov_struct._dropout import pair_moments
+from robustgee.cov_struct._base import LIMIT, Components, WorkingStructure, pair_moments
 
 # A correlation of -1 / (n - 1) makes the matrix of n rows singular. An estimate may go this share of the way there if
 # all subjects have n rows, and about half of the way if their sizes are very unequal.
@@ -50,6 +49,9 @@ class Independence(WorkingStructure):
 
     def n_params(self) -> int:
         return 0
+
+    def _components(self, layout: Layout, is_held: bool) -> Components | None:
+        return Components()
 
     def summary(self) -> str:
         return "rows are weighted as if independent"
@@ -154,6 +156,10 @@ class Exchangeable(WorkingStructure):
         # A matrix of n rows has the eigenvalue 1 - rho, n - 1 times, and the eigenvalue 1 + (n - 1) rho once.
         n_others = layout.sizes - 1
         return float((n_others * np.log1p(-self.dep_params) + np.log1p(n_others * self.dep_params)).sum())
+
+    def _components(self, layout: Layout, is_held: bool) -> Components | None:
+        # A negative correlation is no variance component.
+        return None if is_held and self.dep_params < 0 else Components(n_factors=1)
 
     def summary(self) -> str:
         return f"correlation {self.dep_params:.3f} between any two rows of a subject"

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
-from robustgee._data.layout import Layout
-from robustgee._data.visits import gaps_of
+from robustgee._data.panel.layout import Layout
+from robustgee._data.panel.views import gaps_of
 from robustgee._messages import choose, true_or_false, whole_number
 from robustgee._pickling import pickled_as
 from robustgee._typing import Array

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 import statsmodels.formula.api as _statsmodels
 from statsmodels.formula.api import *  # noqa: F403
 
-from robustgee._models.functions.empirical_likelihood import el_gee
-from robustgee._models.functions.growth_curve import growth_curve
-from robustgee._models.functions.mixed import robust_mixedlm
-from robustgee._models.functions.rank import rank_gee
-from robustgee._models.functions.robust import robust_gee
-from robustgee._models.functions.trimmed import trimmed_gee
+from robustgee._models.empirical_likelihood import el_gee
+from robustgee._models.growth_curve import growth_curve
+from robustgee._models.mixed import robust_mixedlm
+from robustgee._models.rank import rank_gee
+from robustgee._models.robust import robust_gee
+from robustgee._models.trimmed import trimmed_gee
 
 __all__ = ["el_gee", "growth_curve", "rank_gee", "robust_gee", "robust_mixedlm", "trimmed_gee"]
 __all__ += _statsmodels.__all__

@@ -53,11 +53,6 @@ class Norm(ABC):
         ----------
         z : ndarray
             Residuals in robust standard deviations, of any shape.
-
-        Returns
-        -------
-        ndarray
-            The scores, in the shape of ``z``.
         """
 
     @abstractmethod
@@ -83,11 +78,6 @@ class Norm(ABC):
         ----------
         z : ndarray
             Residuals in robust standard deviations, of any shape.
-
-        Returns
-        -------
-        ndarray
-            The losses, in the shape of ``z``.
         """
 
     def weights(self, z: Array) -> Array:
@@ -173,11 +163,6 @@ class Norm(ABC):
         ----------
         c : float
             The new tuning constant.
-
-        Returns
-        -------
-        Norm
-            The copy. This norm is not changed.
         """
         tuned = copy.copy(self)
         vars(tuned)["c"] = c

@@ -258,11 +258,6 @@ class Median(Norm):
         ----------
         z : ndarray
             Residuals in robust standard deviations, of any shape.
-
-        Returns
-        -------
-        ndarray
-            The weights, in the shape of ``z``.
         """
         return 1 / np.maximum(np.abs(z), 1)
 

@@ -12,7 +12,7 @@ from support import fit, model, study
 
 import robustgee as rg
 import robustgee.formula.api as smf
-from robustgee._inference.symptoms.dropout import nested_dropout_pvalue
+from robustgee._checks.dropout import nested_dropout_pvalue
 
 
 def text(results):

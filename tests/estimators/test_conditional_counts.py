@@ -14,10 +14,10 @@ from support import HERE, assert_same, reference
 
 import robustgee as rg
 import robustgee.formula.api as smf
-from robustgee._estimators.conditional.iteration import Iteration, Unknowns
-from robustgee._estimators.conditional.rates import model, solver, start
-from robustgee._estimators.conditional.rates.correction import CorrectionTable
+from robustgee._estimators.conditional.search.iteration import Iteration, Unknowns
 from robustgee._estimators.conditional.weights import DEFAULT_NORM
+from robustgee._estimators.rates import model, solver, start
+from robustgee._estimators.rates.correction import CorrectionTable
 from robustgee._estimators.specification import FitOptions
 from robustgee._families.conditional import AMOUNTS, COUNTS
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import robustgee as rg
 import robustgee.formula.api as smf
-from robustgee._estimators.conditional import iteration
-from robustgee._estimators.conditional.start import find_first_weights
+from robustgee._estimators.conditional.search import iteration
+from robustgee._estimators.conditional.search.start import find_first_weights
 from robustgee._estimators.spread import Limits
 
 # The spoiled subjects are all in one arm.

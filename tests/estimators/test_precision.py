@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import robustgee.formula.api as smf
 from robustgee._estimators.conditional.normal import precision_of
-from robustgee._estimators.conditional.scoring import Derivatives
+from robustgee._estimators.conditional.search.scoring import Derivatives
 from robustgee._estimators.specification import FitOptions
 
 MODELS = {

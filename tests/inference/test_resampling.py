@@ -96,7 +96,7 @@ def test_the_progress_bar_shows_only_where_wanted(monkeypatch, terminal, progres
         def isatty(self):
             return terminal
 
-    monkeypatch.setattr("robustgee._inference.resampling._BAR_DELAY", 0)
+    monkeypatch.setattr("robustgee._inference.covariance.resampling._BAR_DELAY", 0)
     monkeypatch.setattr(sys, "stderr", Stream())
     model("robust_gee", study()).fit("bootstrap", n_boot=10, progress=progress)
     assert ("Bootstrap" in sys.stderr.getvalue()) == shown

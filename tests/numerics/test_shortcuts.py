@@ -9,11 +9,13 @@ from support import FORMULA, study
 
 import robustgee as rg
 import robustgee.formula.api as smf
-from robustgee._data import columns, layout, predictor
+from robustgee._data.inputs import columns
+from robustgee._data.panel import layout
+from robustgee._data.predictors import predictor
 from robustgee._estimators import least_trimmed
-from robustgee._estimators.conditional import active, iteration
+from robustgee._estimators.conditional.search import active, iteration
 from robustgee._estimators.m import problem
-from robustgee._inference import degrees_of_freedom, hat_matrix
+from robustgee._inference.covariance import degrees_of_freedom, hat_matrix
 from robustgee._numerics import groups, layers, linalg, ordering, pairs, polyhedral, scales, sparse_design
 
 THRESHOLDS = [
@@ -291,7 +293,7 @@ def test_bracketed_median_repeats_values(decimals):
 
 @pytest.mark.parametrize("term", ["C(t)", "C(half)", "C(half, Sum)", "C(t, Treatment(2))", "C(word)", "C(t + 1):x"])
 def test_whole_columns_are_coded_as_patsy_codes_them(term, monkeypatch):
-    monkeypatch.setattr("robustgee._data.design.current_engine", lambda: "patsy")
+    monkeypatch.setattr("robustgee._data.formula.design.current_engine", lambda: "patsy")
     frame = study().assign(t=lambda d: d.t.astype(int), half=lambda d: d.t / 2, word=lambda d: "w" + d.t.astype(str))
     results, expected = smf.robust_gee(f"y ~ {term}", "subject", frame).fit(), patsy.dmatrix(term, frame)
     assert results.model.exog_names == expected.design_info.column_names

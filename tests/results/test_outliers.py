@@ -13,7 +13,7 @@ from support import FORMULA, fit, study
 
 import robustgee as rg
 import robustgee.formula.api as smf
-from robustgee._inference.combined import _chance_of_smaller
+from robustgee._inference.testing.combined import _chance_of_smaller
 
 TIED = "The down-weighted rows are tied to the design"
 

@@ -14,7 +14,7 @@ from support import HERE, fit, reference, study
 
 import robustgee as rg
 import robustgee.formula.api as smf
-from robustgee._reporting.polynomials import polynomial_contrasts
+from robustgee._reporting.means.contrasts import polynomial_contrasts
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:(Some cells have no rows|A factor is nested)"),

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from robustgee._estimators.conditional.covariance.precision import ConditionalResiduals
 from robustgee._estimators.conditional.normal import NormalModel
-from robustgee._estimators.conditional.precision import ConditionalResiduals
 from robustgee._estimators.conditional.weights import Deviates, LevelDeviates, full_weight_within, normal_mean
 from robustgee._estimators.solution import Equation
 from robustgee._numerics.linalg import by_row, gram, inverse_root, invert

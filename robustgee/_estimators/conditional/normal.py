@@ -10,16 +10,16 @@ from typing import Self
 
 import numpy as np
 
-from robustgee._data.panel import Panel
-from robustgee._estimators.conditional.bounds import after_step, bounded_step
-from robustgee._estimators.conditional.covariance import ResponseCovariance
-from robustgee._estimators.conditional.crossed import CrossedPrecision
-from robustgee._estimators.conditional.matrix_errors import MatrixErrors
-from robustgee._estimators.conditional.matrix_step import explained_cross_products, updated_structure
-from robustgee._estimators.conditional.nested import NestedPrecision
-from robustgee._estimators.conditional.parameters import Parameters
-from robustgee._estimators.conditional.precision import ConditionalResiduals, Precision
-from robustgee._estimators.conditional.scoring import Derivatives
+from robustgee._data.panel.panel import Panel
+from robustgee._estimators.conditional.covariance.crossed import CrossedPrecision
+from robustgee._estimators.conditional.covariance.errors import ResponseCovariance
+from robustgee._estimators.conditional.covariance.matrix_errors import MatrixErrors
+from robustgee._estimators.conditional.covariance.nested import NestedPrecision
+from robustgee._estimators.conditional.covariance.parameters import Parameters
+from robustgee._estimators.conditional.covariance.precision import ConditionalResiduals, Precision
+from robustgee._estimators.conditional.search.bounds import after_step, bounded_step
+from robustgee._estimators.conditional.search.matrix_step import explained_cross_products, updated_structure
+from robustgee._estimators.conditional.search.scoring import Derivatives
 from robustgee._estimators.conditional.subjects import (
     SubjectInfluence,
     consistency_constant,

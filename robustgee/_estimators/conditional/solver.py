@@ -5,16 +5,17 @@ from typing import Self
 
 import numpy as np
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
 from robustgee._estimators.conditional import working
+from robustgee._estimators.conditional.covariance.parameters import Parameters
 from robustgee._estimators.conditional.equation import linearize
-from robustgee._estimators.conditional.iteration import Iteration, Unknowns
 from robustgee._estimators.conditional.normal import NormalModel, Settings
-from robustgee._estimators.conditional.parameters import Parameters
-from robustgee._estimators.conditional.start import StartingScale, find_first_weights, starting_coef
+from robustgee._estimators.conditional.search.iteration import Iteration, Unknowns
+from robustgee._estimators.conditional.search.start import StartingScale, find_first_weights, starting_coef
 from robustgee._estimators.conditional.weights import DEFAULT_NORM
 from robustgee._estimators.m.problem import VISIT_SPREAD_NOISE
-from robustgee._estimators.solution import Equation, Solution, Solver, State
+from robustgee._estimators.solution import Equation, Solution, State
+from robustgee._estimators.solver import Solver
 from robustgee._estimators.specification import FitOptions
 from robustgee._estimators.spread import Limits, check_positive, is_power
 from robustgee._families.laws import Law

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 from typing import Any, Self, get_args
 
 from robustgee._data.dataset import Dataset
-from robustgee._data.panel import Panel
-from robustgee._estimators.conditional.rates.solver import RateSolver, RateState
-from robustgee._estimators.conditional.rates.specification import FITTED_RULE_NOTE, check_options, spread_notes
+from robustgee._data.panel.panel import Panel
 from robustgee._estimators.conditional.solver import ConditionalSolver
-from robustgee._estimators.conditional.weights import DEFAULT_NORM
 from robustgee._estimators.m.solver import MSolver
 from robustgee._estimators.m.specification import MSpecification
-from robustgee._estimators.solution import Solution, Solver
+from robustgee._estimators.options import Accepted
+from robustgee._estimators.rates.solver import RateSolver, RateState
+from robustgee._estimators.rates.specification import FITTED_RULE_NOTE, check_options, spread_notes
+from robustgee._estimators.solution import Solution
+from robustgee._estimators.solver import Solver
 from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
 from robustgee._families.conditional import has_conditional_law
 from robustgee._families.laws import Law
@@ -20,9 +21,7 @@ from robustgee._messages import choose
 from robustgee._typing import Array, Downweight
 from robustgee.cov_struct import Cholesky
 from robustgee.norms import Norm
-from robustgee.norms._checks import is_odd
-
-__all__ = ["DEFAULT_NORM", "ConditionalSpecification", "check_norm", "downweight_header", "keeping_subjects"]
+from robustgee.norms._resolve import is_odd
 
 
 def check_norm(norm: Norm, who: str) -> None:
@@ -46,6 +45,30 @@ def keeping_subjects(solution: Solution[Any]) -> list[str]:
     return ["keep every subject with downweight='rows'"]
 
 
+_REMEDIES = {
+    "family": "It needs the plain Gaussian family, or 'poisson', 'negative_binomial' or 'gamma' under the log link. "
+    "Use residuals='marginal'.",
+    "leverage": "It resists bad leverage points through its high-breakdown start. Or use residuals='marginal'.",
+    "dropout": "With cov_struct='cholesky' it needs none, if the responses are about normal. "
+    "Otherwise use residuals='marginal', or trimmed_gee.",
+    "scale_by": "scale_by needs the Gaussian family, since any other sets the spread itself.",
+    "dep_updates": "The correlation follows from the variances and the means, so it cannot be held. "
+    "Or use residuals='marginal'.",
+}
+_NORMAL = Accepted(
+    "robust_gee with residuals='conditional'",
+    ("gaussian",),
+    ("cov_struct", "norm", "scale_by", "mean", "downweight", "dep_updates"),
+    _REMEDIES,
+)
+_RATES = Accepted(
+    "robust_gee with residuals='conditional' and a skewed family",
+    ("poisson", "negative_binomial", "gamma"),
+    ("cov_struct", "norm", "mean", "downweight"),
+    _REMEDIES,
+)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConditionalSpecification(Specification[Any]):
     function = "robust_gee with residuals='conditional'"
@@ -53,7 +76,6 @@ class ConditionalSpecification(Specification[Any]):
     maxiter = 500
 
     norm: Norm
-    scale_by: str | None = None
     downweight: str = "both"
     #: False only for a model that version 0.2 saved, so that its refits and tests agree with its estimates.
     allows_for_few: bool = True
@@ -62,11 +84,7 @@ class ConditionalSpecification(Specification[Any]):
     def of(cls, marginal: MSpecification, downweight: Downweight) -> Self:
         """The options of a fit on marginal residuals, checked for use with conditional ones."""
         check_norm(marginal.norm, "residuals='conditional'")
-        if marginal.leverage:
-            raise ValueError(
-                "residuals='conditional' resists bad leverage points through its high-breakdown start. Leave "
-                "leverage out, or use residuals='marginal'."
-            )
+        _NORMAL.check(leverage=marginal.leverage)
         return cls(
             family=marginal.family,
             structure=marginal.structure,
@@ -76,44 +94,37 @@ class ConditionalSpecification(Specification[Any]):
             downweight=choose("downweight", downweight, get_args(Downweight)),
         )
 
+    @property
+    def accepted(self) -> Accepted:
+        return _NORMAL if self.family.name == "gaussian" else _RATES
+
     def check(self, dataset: Dataset, law: Law) -> None:
-        self._refuse_binary(dataset, law)
         if isinstance(law, Bernoulli):
             raise ValueError(
                 f"{dataset.endog_name!r} is always 0 or 1, so no row can be told to be wrong for its subject. Use "
                 "residuals='marginal'."
             )
-        if dataset.dropout is not None:
-            raise ValueError(
-                "residuals='conditional' takes no dropout model. With cov_struct='cholesky' it needs none, if the "
-                "responses are about normal: leave dropout out. Otherwise use residuals='marginal', or trimmed_gee."
-            )
+        super().check(dataset, law)
         if has_conditional_law(law):
-            check_options(dataset, law, self.structure, self.norm, self.scale_by)
+            check_options(dataset, law, self.structure, self.norm)
         elif not law.constant_spread:
-            raise ValueError(
-                "residuals='conditional' needs the plain Gaussian family, or 'poisson', 'negative_binomial' or 'gamma' "
-                "under the log link. Use residuals='marginal'."
-            )
+            raise ValueError(f"residuals='conditional' takes no variance function of your own. {_REMEDIES['family']}")
 
     @property
     def corrects_bias(self) -> bool:
         return self.norm.downweights
 
-    def fits_rates(self, law: Law) -> bool:
-        """Whether the fit gives each subject a level that multiplies its means, as it does for counts and amounts."""
-        return self.norm.downweights and has_conditional_law(law)
+    def results_kind(self, law: Law) -> str | None:
+        return "rates" if self.norm.downweights and has_conditional_law(law) else None
 
     def solver(self, law: Law, options: FitOptions) -> Solver[Any]:
         if not self.norm.downweights:  # With no weights, the two kinds of residual give one equation.
             return MSolver(self.norm, law, self.structure, self.scale_by, False, options.maxiter, options.dep_updates)
+        return super().solver(law, options)
+
+    def _solver(self, law: Law, options: FitOptions) -> Solver[Any]:
         weighs_subjects = self.downweight == "both"
-        if self.fits_rates(law):
-            if options.dep_updates is not None:
-                raise ValueError(
-                    f"With the {law.name} family and residuals='conditional', the correlation follows from the "
-                    "variances and the means, so it cannot be held. Leave dep_updates out, or use residuals='marginal'."
-                )
+        if has_conditional_law(law):
             return RateSolver(self.norm, law, self.structure, options, weighs_subjects)
         if options.dep_updates:
             raise ValueError(
@@ -123,6 +134,9 @@ class ConditionalSpecification(Specification[Any]):
         return ConditionalSolver(
             self.norm, law, self.structure, self.scale_by, options, weighs_subjects, self.allows_for_few
         )
+
+    def scale_meaning(self) -> str | None:
+        return super().scale_meaning() if self.norm.downweights else None
 
     def header(self, solution: Solution[Any]) -> Header:
         header = chosen(("Residuals", "conditional"), ("Norm", repr(self.norm)), ("Scale by", self.scale_by))

@@ -13,7 +13,7 @@ from functools import cache, cached_property, lru_cache
 import numpy as np
 from scipy import special, stats
 
-from robustgee._estimators.conditional.level_effects import LevelEffects
+from robustgee._estimators.conditional.covariance.level_effects import LevelEffects
 from robustgee._estimators.conditional.weights import DEFAULT_NORM, LevelDeviates
 from robustgee._numerics.linalg import small_eigh
 from robustgee._numerics.scales import median_scale

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from robustgee._data.layout import Layout
-from robustgee._data.nesting import nesting_of, series_of
-from robustgee._estimators.conditional.parameters import Parameters, Term
+from robustgee._data.panel.layout import Layout
+from robustgee._data.panel.views import nesting_of, series_of
+from robustgee._estimators.conditional.covariance.parameters import Parameters, Term
 from robustgee._typing import Array
-from robustgee.cov_struct import Autoregressive, Exchangeable, Independence, Nested, WorkingStructure
+from robustgee.cov_struct import WorkingStructure
 from robustgee.exceptions import FitError
 
 # A structure with no closed form costs the cube of a subject's rows in every round, so the rows are limited to this.
@@ -14,26 +14,15 @@ _MOST_MATRIX_ROWS = 300
 
 
 def parameters_of(structure: WorkingStructure, layout: Layout, is_held: bool) -> Parameters:
-    """Variance components or an AR(1) correlation where those describe the structure, and otherwise its matrices.
-
-    Only the exact classes have closed forms, since a user's subclass may define other matrices.
-    """
-    nested_groups = nesting_of(layout).groups
-    subjects = nested_groups[0]
+    """The structure's variance components if it has them, and otherwise its matrices."""
+    factors = nesting_of(layout).groups
     # With no random effect, a subject is still judged by its level.
-    intercept_without_variance = Term(subjects, None, block_sizes=())
+    intercept_without_variance = Term(factors[0], None, block_sizes=())
+    components = structure._components(layout, is_held)
+    if components is not None:
+        terms = [Term(groups, None) for groups in reversed(factors[: components.n_factors])]
+        return Parameters(layout, terms or [intercept_without_variance], serial=components.serial)
 
-    if type(structure) is Independence:
-        return Parameters(layout, [intercept_without_variance])
-    if type(structure) is Nested:
-        return Parameters(layout, [Term(groups, None) for groups in reversed(nested_groups)])
-    # A negative correlation is no variance component.
-    if type(structure) is Exchangeable and not (is_held and structure.dep_params < 0):
-        return Parameters(layout, [Term(subjects, None)])
-    if type(structure) is Autoregressive and not structure.grid and (is_held or structure.method == "pooled"):
-        return Parameters(layout, [intercept_without_variance], serial=True)
-
-    # Everything else needs matrices, including AR(1) by row or by the subjects' median, and that negative correlation.
     if layout.sizes.max() > _MOST_MATRIX_ROWS:
         raise FitError(
             f"With residuals='conditional', this structure takes subjects of at most {_MOST_MATRIX_ROWS} rows, and one "
@@ -61,11 +50,5 @@ def structure_of(structure: WorkingStructure, parameters: Parameters, theta: Arr
     if parameters.serial:
         step = series_of(parameters.layout)[1].step
         return structure.with_values(dep_params=float(theta[parameters.serial_index]), step=step)
-    if parameters.n_linear == 1:
-        return structure
-
     variances = theta[: parameters.n_linear]
-    shares_outermost_first = np.maximum(variances[:0:-1], 0) / variances.sum()
-    if isinstance(structure, Nested):
-        return structure.with_values(dep_params=shares_outermost_first)
-    return structure.with_values(dep_params=float(shares_outermost_first[0]))
+    return structure._with_shares(np.maximum(variances[:0:-1], 0) / variances.sum())

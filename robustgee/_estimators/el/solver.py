@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustgee._data.panel import Panel
-from robustgee._data.visits import Patterns
+from robustgee._data.panel.panel import Panel
+from robustgee._data.panel.views import Patterns
 from robustgee._estimators.least_trimmed import HALF, trimmed_coef
-from robustgee._estimators.solution import Equation, Solution, Solver
+from robustgee._estimators.solution import Equation, Solution
+from robustgee._estimators.solver import Solver
 from robustgee._estimators.spread import Limits
 from robustgee._estimators.visit_matrix import MatrixState, matrix_solution, visit_scales
 from robustgee._families.laws import Law

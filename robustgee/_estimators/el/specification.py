@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
 from robustgee._estimators.el.solver import LikelihoodSolver, TiltedState
 from robustgee._estimators.el.two_stage import TwoStageSolver
-from robustgee._estimators.solution import Solution, Solver
+from robustgee._estimators.options import Accepted
+from robustgee._estimators.solution import Solution
+from robustgee._estimators.solver import Solver
 from robustgee._estimators.specification import FitOptions, Header
-from robustgee._estimators.visit_matrix import MatrixSpecification, is_skewed
+from robustgee._estimators.visit_matrix import MATRIX_REMEDIES, MatrixSpecification, is_skewed
 from robustgee._families.choice import FamilyChoice, FamilyLike
 from robustgee._families.laws import Law
 from robustgee._messages import true_or_false
@@ -18,6 +20,9 @@ _SKEWED = (
     "The residuals are skewed, which biases el_gee's intercept and trends in time and makes their p-values too "
     "small. Differences between arms are unaffected. Transform the response, or use robust_gee."
 )
+
+
+_ACCEPTED = Accepted("el_gee", ("gaussian",), (), MATRIX_REMEDIES)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,8 +39,11 @@ class LikelihoodSpecification(MatrixSpecification[TiltedState]):
         refine = true_or_false("refine", refine)
         return cls(family=FamilyChoice.of(family), structure=cls._structure(cov_struct), refine=refine)
 
-    def solver(self, law: Law, options: FitOptions) -> Solver[Any]:
-        self._refuse_dep_updates(options)
+    @property
+    def accepted(self) -> Accepted:
+        return _ACCEPTED
+
+    def _solver(self, law: Law, options: FitOptions) -> Solver[Any]:
         if self.refine:
             return LikelihoodSolver(law, options.maxiter, options.seed)
         return TwoStageSolver(law, options.maxiter, options.seed)

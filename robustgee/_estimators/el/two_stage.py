@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustgee._data.panel import Panel
-from robustgee._data.predictor import Predictor, orthogonal_basis
+from robustgee._data.panel.panel import Panel
+from robustgee._data.predictors.predictor import Predictor, orthogonal_basis
 from robustgee._estimators.el.solver import FIRST_TILT, TARGET, TiltedState, tilt_step, tilt_weights
 from robustgee._estimators.least_trimmed import THREE_QUARTERS, trimmed_coef, trimmed_variance
 from robustgee._estimators.m.solver import MSolver
-from robustgee._estimators.solution import Equation, Solution, Solver
+from robustgee._estimators.solution import Equation, Solution
+from robustgee._estimators.solver import Solver
 from robustgee._estimators.spread import Limits
 from robustgee._estimators.visit_matrix import matrix_solution, visit_scales
 from robustgee._families.laws import Law

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from robustgee._data.panel import Panel
-from robustgee._data.predictor import orthogonal_basis
+from robustgee._data.panel.panel import Panel
+from robustgee._data.predictors.predictor import orthogonal_basis
 from robustgee._estimators.least_trimmed import THREE_QUARTERS, trimmed_coef
-from robustgee._estimators.solution import Equation, Solution, Solver
+from robustgee._estimators.solution import Equation, Solution
+from robustgee._estimators.solver import Solver
 from robustgee._estimators.spread import Limits
 from robustgee._estimators.visit_matrix import MatrixState, matrix_solution, visit_scales
 from robustgee._families.laws import Law
@@ -41,10 +42,6 @@ class GrowthState(MatrixState):
     subject_weights: Array
     df: float
     cutoff: float
-
-    @property
-    def weights_of_subjects(self) -> Array:
-        return self.subject_weights
 
 
 @dataclass(frozen=True)

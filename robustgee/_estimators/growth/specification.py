@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Self
 
 from robustgee._estimators.growth.solver import GrowthCurveSolver, GrowthState
+from robustgee._estimators.options import Accepted
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header
-from robustgee._estimators.visit_matrix import MatrixSpecification
+from robustgee._estimators.visit_matrix import MATRIX_REMEDIES, MatrixSpecification
 from robustgee._families.choice import FamilyChoice, FamilyLike
 from robustgee._families.laws import Law
 from robustgee._messages import proportion
@@ -15,6 +16,9 @@ from robustgee.cov_struct._resolve import StructureLike
 
 # Past this share of rejected subjects, the level benchmark finds the tests too cautious.
 _MANY_REJECTED = 0.2
+
+
+_ACCEPTED = Accepted("growth_curve", ("gaussian",), (), MATRIX_REMEDIES)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,8 +40,11 @@ class GrowthSpecification(MatrixSpecification[GrowthState]):
         alpha = proportion("alpha", alpha)
         return cls(family=FamilyChoice.of(family), structure=cls._structure(cov_struct), alpha=alpha)
 
-    def solver(self, law: Law, options: FitOptions) -> GrowthCurveSolver:
-        self._refuse_dep_updates(options)
+    @property
+    def accepted(self) -> Accepted:
+        return _ACCEPTED
+
+    def _solver(self, law: Law, options: FitOptions) -> GrowthCurveSolver:
         return GrowthCurveSolver(law, self.alpha, options.maxiter, options.seed)
 
     def header(self, solution: Solution[GrowthState]) -> Header:

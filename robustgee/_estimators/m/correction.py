@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
 from robustgee._families.laws import FEW_KNOTS, Function, Law
 from robustgee._typing import Array
 from robustgee.norms import Huber, Norm, Tukey

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
 from robustgee._estimators.solution import Equation
 from robustgee._estimators.spread import smooth_by
 from robustgee._estimators.whitening import normal_equations, weighted_whitening, whitened, whitened_parts

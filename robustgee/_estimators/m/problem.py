@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
 from robustgee._estimators.dropout import allow_for_dropout
 from robustgee._estimators.m.equation import POOLED, Rows, Weighting
 from robustgee._estimators.solution import Equation, Solution, State

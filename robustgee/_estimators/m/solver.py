@@ -4,12 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
+from robustgee._estimators.fitted import FittedModel
+from robustgee._estimators.m.correction import Corrected
 from robustgee._estimators.m.distributional import DistributionalProblem
 from robustgee._estimators.m.equation import POOLED, Weighting
 from robustgee._estimators.m.problem import MOptions, MState, Problem
 from robustgee._estimators.m.symmetric import SymmetricProblem
-from robustgee._estimators.solution import Drop, Equation, Pilot, Solution, Solver, no_objective
+from robustgee._estimators.solution import Equation, Solution
+from robustgee._estimators.solver import Drop, Pilot, Solver, no_objective
 from robustgee._estimators.spread import check_strata
 from robustgee._estimators.start import initial_coef
 from robustgee._numerics.fixed_point import TOLERANCE, OutOfRange, Root
@@ -17,7 +20,7 @@ from robustgee._numerics.linalg import gram
 from robustgee._typing import Array
 from robustgee.cov_struct import Independence, Unstructured
 from robustgee.exceptions import FitError
-from robustgee.norms import Huber
+from robustgee.norms import Huber, LeastSquares
 
 # The tolerance, in residual standard deviations, of a stage that only supplies a start.
 _ROUGH = 1e-2
@@ -46,6 +49,9 @@ class MSolver(MOptions, Solver[MState]):
     def naive_replication(self, panel: Panel) -> float:
         # As in statsmodels, this one covariance reads the weights as frequencies.
         return float(np.mean(panel.case_weights))
+
+    def describe(self, panel: Panel, solution: Solution[MState]) -> "FittedMModel":
+        return FittedMModel(self.law, panel, solution)
 
     def _problem(self, panel: Panel, sibling: Problem | None = None) -> Problem:
         if self.law.median_scale:
@@ -198,3 +204,12 @@ def _tuning_criterion(fit: Solution[MState]) -> tuple[bool, float]:
     _, log_det_meat = np.linalg.slogdet(gram(fit.equation.subject_scores))
     _, log_det_bread = np.linalg.slogdet(fit.equation.bread)
     return is_unreliable, float(log_det_meat - 2 * log_det_bread)
+
+
+class FittedMModel(FittedModel[MState]):
+    """An M-fit. Under a skewed family, its bias correction assumes the family's distribution."""
+
+    def tails(self) -> tuple[Array, Array] | None:
+        panel = self.panel
+        fitted = Corrected.of(panel, self.law, LeastSquares(), self.solution.mean, self.solution.state.dispersion)
+        return fitted.law.distribution(panel.endog, fitted.mean, fitted.dispersion, panel.trials)

@@ -3,23 +3,33 @@
 from dataclasses import dataclass
 from typing import Literal, Self
 
-from robustgee._data.curves import NonlinearMean, check_mean
+from statsmodels.robust.norms import MQuantileNorm
+
 from robustgee._data.dataset import Dataset
-from robustgee._data.panel import Panel
-from robustgee._data.scale_by import scale_kind
+from robustgee._data.inputs.arguments import scale_kind
+from robustgee._data.panel.panel import Panel
+from robustgee._data.predictors.curves import NonlinearMean, check_mean
 from robustgee._estimators.m.problem import MState
 from robustgee._estimators.m.solver import MSolver
+from robustgee._estimators.options import Accepted
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
-from robustgee._families.choice import FamilyChoice
+from robustgee._families.choice import NAMES, FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._messages import choose
 from robustgee._typing import Array, ScaleBy
 from robustgee.cov_struct import Cholesky
 from robustgee.cov_struct._resolve import StructureLike, resolve_structure
 from robustgee.norms import Huber, Norm
-from robustgee.norms._checks import check_slopes, is_odd
-from robustgee.norms._resolve import NormLike, resolve_norm
+from robustgee.norms._m import Median
+from robustgee.norms._resolve import NormLike, as_given, check_slopes, is_odd, resolve_norm
+
+MARGINAL = Accepted(
+    "robust_gee",
+    tuple(NAMES),
+    ("cov_struct", "norm", "scale_by", "leverage", "mean", "dropout", "dep_updates"),
+    {"downweight": "It belongs to residuals='conditional', since marginal residuals weigh rows only."},
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,7 +40,6 @@ class MSpecification(Specification[MState]):
     title = "Robust GEE"
 
     norm: Norm
-    scale_by: str | None = None
     leverage: str | None = None
 
     @classmethod
@@ -60,6 +69,10 @@ class MSpecification(Specification[MState]):
         )
 
     @property
+    def accepted(self) -> Accepted:
+        return MARGINAL
+
+    @property
     def corrects_bias(self) -> bool:
         return self.norm.downweights
 
@@ -68,6 +81,7 @@ class MSpecification(Specification[MState]):
         return law.has_edge or (law.constant_spread and can_correct)
 
     def check(self, dataset: Dataset, law: Law) -> None:
+        super().check(dataset, law)
         if law.median_scale:
             return
         if self.norm.psi_jumps() or (self.norm.downweights and not self.norm.rescales):
@@ -82,7 +96,7 @@ class MSpecification(Specification[MState]):
         if self.scale_by:
             raise ValueError(f"scale_by needs the Gaussian family. The {law.name} family sets the spread itself.")
 
-    def solver(self, law: Law, options: FitOptions) -> MSolver:
+    def _solver(self, law: Law, options: FitOptions) -> MSolver:
         return MSolver(
             self.norm,
             law,
@@ -93,8 +107,15 @@ class MSpecification(Specification[MState]):
             dep_updates=options.dep_updates,
         )
 
-    def remedies_for_ties(self, law: Law, solution: Solution[MState]) -> list[str]:
-        return [] if self.scale_by else ["let the spread differ with scale_by"]
+    def scale_meaning(self) -> str | None:
+        return "a robust standard deviation, from the median absolute residual" if self.norm.downweights else None
+
+    def centre(self, law: Law) -> str:
+        if not law.symmetric:  # Under a skewed law the bias correction aims at the mean.
+            return "mean"
+        if isinstance(as_given(self.norm), MQuantileNorm):
+            return "M-quantile"
+        return "median" if isinstance(self.norm, Median) else "mean"
 
     def follows_leavers(self, law: Law) -> bool:
         return law.constant_spread and not self.norm.downweights and isinstance(self.structure, Cholesky)

@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from robustgee._data.layout import Layout
-from robustgee._data.nesting import nesting_of, series_of
-from robustgee._estimators.conditional.covariance import ResponseCovariance
+from robustgee._data.panel.layout import Layout
+from robustgee._data.panel.views import nesting_of, series_of
+from robustgee._estimators.conditional.covariance.errors import ResponseCovariance
+from robustgee._estimators.conditional.covariance.parameters import Parameters, Term
 from robustgee._estimators.conditional.normal import precision_of
-from robustgee._estimators.conditional.parameters import Parameters, Term
 from robustgee._messages import number
 from robustgee._numerics.crossing import Crossing
 from robustgee._numerics.groups import Groups

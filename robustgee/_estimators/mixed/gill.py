@@ -13,18 +13,15 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
+from robustgee._estimators.conditional.covariance.parameters import Parameters
 from robustgee._estimators.conditional.normal import NormalModel
-from robustgee._estimators.conditional.parameters import Parameters
+from robustgee._estimators.conditional.search.start import StartingScale
 from robustgee._estimators.conditional.solver import ConditionalState
-from robustgee._estimators.conditional.start import StartingScale
 from robustgee._estimators.conditional.weights import normal_mean
-from robustgee._estimators.mixed.information import VarianceInformation
-from robustgee._estimators.mixed.predicted import PredictedEffects
-from robustgee._estimators.mixed.solver import MixedSolver
+from robustgee._estimators.mixed.solver import FittedMixedModel, MixedSolver
 from robustgee._estimators.solution import Equation, Solution
 from robustgee._estimators.spread import Limits
-from robustgee._messages import NotAvailable
 from robustgee._numerics.fixed_point import fixed_point
 from robustgee._numerics.layers import Layer
 from robustgee._numerics.linalg import by_row, gram, invert
@@ -140,12 +137,15 @@ class GillSolver(MixedSolver):
     def evaluate(self, panel: Panel, coef: Array, like: Solution[ConditionalState]) -> Equation:
         return self._equation(self.model_at(panel, coef, like))
 
-    def predicted_effects(self, panel: Panel, solution: Solution[ConditionalState]) -> PredictedEffects:
+    def describe(self, panel: Panel, solution: Solution[ConditionalState]) -> FittedMixedModel:
+        """No row has an added variance, so the random effects are predicted as by least squares."""
         classical = MixedSolver(LeastSquares(), self.law, self.structure, None, self.options)
-        return classical.predicted_effects(panel, solution)
+        return _FittedByGill(self.law, panel, solution, classical)
 
-    def variance_information(self, panel: Panel, solution: Solution[ConditionalState]) -> VarianceInformation:
-        raise NotAvailable("The variances of Gill's estimator have no standard errors here. Leave refine out.")
+
+class _FittedByGill(FittedMixedModel):
+    def variance_information(self) -> None:
+        return None
 
 
 def _whitened(model: NormalModel) -> tuple[Array, Array]:

@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
+from robustgee._estimators.conditional.covariance.parameters import Term
 from robustgee._estimators.conditional.normal import NormalModel
-from robustgee._estimators.conditional.parameters import Term
-from robustgee._estimators.conditional.scoring import Derivatives
+from robustgee._estimators.conditional.search.scoring import Derivatives
 from robustgee._estimators.conditional.subjects import lost_share_of_variance_information, variance_efficiency
 from robustgee._estimators.conditional.weights import DEFAULT_NORM, LevelDeviates
 from robustgee._estimators.mixed.effects import BOUNDARY

@@ -1,35 +1,19 @@
 """The predicted random effects of a mixed model, and the errors of any combination of them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from robustgee._estimators.conditional.normal import NormalModel
+from robustgee._estimators.fitted import UNKNOWN, Combinations, Effects
 from robustgee._estimators.mixed.effects import RandomEffects
 from robustgee._numerics.crossing import sparse_blocks
 from robustgee._typing import Array
 from robustgee.norms import Norm
 
-#: The group of a row whose level the fit does not know.
-UNKNOWN = -1
 
-
-@dataclass(frozen=True, eq=False)
-class Combinations:
-    """n combinations ``z'u`` of the random effects, as the rows of new data are.
-
-    ``columns`` (n, q) holds each z, in the columns of the layout's ``effects``. ``groups`` has an (n,) array for each
-    factor from the subjects on, which numbers each combination's level as the layout's nesting does, or is ``UNKNOWN``.
-    """
-
-    columns: Array
-    groups: Sequence[Array]
-
-
-class PredictedEffects:
+class PredictedEffects(Effects):
     """The best linear unbiased predictions ``(G + A) Z'P r``, in the units of the response.
 
     With a level's weight, its prediction moves from the usual one at 1 to the unshrunk estimate b at 0.
@@ -77,25 +61,21 @@ class PredictedEffects:
         return np.sum([design @ of_layer for design, of_layer in pairs], axis=0)
 
     def values(self, combinations: Combinations) -> Array:
-        """(n,): the predictions."""
         return self._products(combinations, self._of_residuals)[:, 0]
 
     def gradients(self, combinations: Combinations) -> Array:
-        """(n, r): the derivatives of the predictions with respect to the working coefficients."""
         return -self._products(combinations, self._of_design)
 
     def covariances(self, first: Combinations, second: Combinations) -> Array:
-        """(n,): the covariance of each pair's known effects, given the rows and the coefficients."""
         designs = self._designs(first)
         other_designs = designs if second is first else self._designs(second)
         return self._model.settings.unit**2 * self._model.precision.posterior().covariances(designs, other_designs)
 
-    def of_fitted_rows(self) -> Array:
-        """(N,): the sum of each fitted row's predicted effects."""
-        return self.values(self.fitted_rows)
+    def prior_variances(self, combinations: Combinations, level: int) -> Array:
+        design = combinations.columns * np.equal(self._structure.levels, level)
+        return ((design @ self._structure.covariance) * design).sum(axis=1)
 
-    @property
-    def fitted_rows(self) -> Combinations:
+    def of_fitted_rows(self) -> Array:
         effects = self._model.panel.effects
         assert effects is not None
-        return Combinations(effects, [term.groups.code for term in reversed(self._model.parameters.terms)])
+        return self.values(Combinations(effects, [term.groups.code for term in reversed(self._model.parameters.terms)]))

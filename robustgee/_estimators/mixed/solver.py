@@ -1,15 +1,17 @@
 """The mixed model on conditional residuals."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
-from robustgee._data.panel import Panel
-from robustgee._estimators.conditional.iteration import Iteration
+from robustgee._data.panel.panel import Panel
+from robustgee._estimators.conditional.covariance.parameters import Parameters
 from robustgee._estimators.conditional.normal import NormalModel, Settings
-from robustgee._estimators.conditional.parameters import Parameters
+from robustgee._estimators.conditional.search.iteration import Iteration
+from robustgee._estimators.conditional.search.start import StartingScale
 from robustgee._estimators.conditional.solver import ConditionalSolver, ConditionalState
-from robustgee._estimators.conditional.start import StartingScale
+from robustgee._estimators.fitted import FittedModel
 from robustgee._estimators.mixed.effects import RandomEffects
 from robustgee._estimators.mixed.information import VarianceInformation
 from robustgee._estimators.mixed.predicted import PredictedEffects
@@ -27,9 +29,9 @@ _SETTLED_CLASSICAL_MEANS = 1e-7
 _MOST_RENEWALS = 50
 
 
-def _typical_var_weight(panel: Panel) -> float:
-    """The geometric mean of the variance weights. The fit works with the variance of an error that has this weight."""
-    return 1.0 if panel.var_weights is None else float(np.exp(np.log(panel.var_weights).mean()))
+def reference_spread(panel: Panel) -> float:
+    """The relative spread of an error whose variance weight is 1. That at the weights' geometric mean is 1."""
+    return 1.0 if panel.var_weights is None else float(np.exp(np.log(panel.var_weights).mean() / 2))
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class MixedSolver(ConditionalSolver):
         parameters = self.structure.parameters(panel, self.structure.basis(panel))
         if panel.var_weights is None:
             return parameters
-        return replace(parameters, error_spread=np.sqrt(_typical_var_weight(panel) / panel.var_weights))
+        return replace(parameters, error_spread=reference_spread(panel) / np.sqrt(panel.var_weights))
 
     def _within_share(self, scale: StartingScale, parameters: Parameters) -> float:
         return scale.error_share(parameters)
@@ -72,22 +74,41 @@ class MixedSolver(ConditionalSolver):
     def _fitted_covariance(self, model: NormalModel) -> tuple[WorkingStructure, float, Array]:
         """As for a working structure, but the scale is the variance of the errors alone, at a variance weight of 1."""
         unit = model.settings.unit
-        structure = self.structure.fitted(model.parameters, model.theta, unit, self.reference_spread(model.panel))
+        structure = self.structure.fitted(model.parameters, model.theta, unit, reference_spread(model.panel))
         return structure, structure.variance, unit * np.sqrt(model.precision.covariance.diagonal)
 
-    def reference_spread(self, panel: Panel) -> float:
-        """The relative spread of an error whose variance weight is 1."""
-        return float(np.sqrt(_typical_var_weight(panel)))
+    def describe(self, panel: Panel, solution: Solution[ConditionalState]) -> "FittedMixedModel":
+        return FittedMixedModel(self.law, panel, solution, self)
 
-    def error_strata(self, panel: Panel) -> Groups | None:
-        """The visits or strata whose errors each have their own variance, if ``scale_by`` makes any."""
-        if self.scale_by == "visit":
-            return Groups(panel.grid.column, panel.grid.n_visits)
-        return panel.strata
 
-    def predicted_effects(self, panel: Panel, solution: Solution[ConditionalState]) -> PredictedEffects:
-        return PredictedEffects(self.model_at(panel, solution.coef, solution), self.structure, self.norm)
+@dataclass(frozen=True, eq=False)
+class FittedMixedModel(FittedModel[ConditionalState]):
+    solver: MixedSolver
 
-    def variance_information(self, panel: Panel, solution: Solution[ConditionalState]) -> VarianceInformation:
-        """How precisely the variance parameters are known."""
-        return VarianceInformation(self.model_at(panel, solution.coef, solution), self.norm)
+    @property
+    def _model(self) -> NormalModel:
+        return self.solver.model_at(self.panel, self.solution.coef, self.solution)
+
+    @property
+    def _structure(self) -> RandomEffects:
+        return cast(RandomEffects, self.solution.structure)
+
+    def variance_information(self) -> VarianceInformation | None:
+        return VarianceInformation(self._model, self.solver.norm)
+
+    @property
+    def error_variances(self) -> Array:
+        structure = self._structure
+        if structure.error_spread is None:
+            return np.full(self.panel.n_rows, structure.variance)
+        weights = 1 if self.panel.var_weights is None else self.panel.var_weights
+        return structure.variance * structure.error_spread**2 * weights
+
+    @property
+    def error_strata(self) -> Groups | None:
+        if self.solver.scale_by == "visit":
+            return Groups(self.panel.grid.column, self.panel.grid.n_visits)
+        return self.panel.strata
+
+    def effects(self) -> PredictedEffects:
+        return PredictedEffects(self._model, self._structure, self.solver.norm)

@@ -6,20 +6,17 @@ from typing import Literal, Self, get_args
 import numpy as np
 
 from robustgee._data.dataset import Dataset, RandomTerms
-from robustgee._data.nesting import nesting_of
-from robustgee._data.panel import Panel
-from robustgee._data.scale_by import scale_kind
+from robustgee._data.inputs.arguments import scale_kind
+from robustgee._data.panel.panel import Panel
+from robustgee._data.panel.views import nesting_of
 from robustgee._estimators.conditional.solver import ConditionalState
-from robustgee._estimators.conditional.specification import (
-    DEFAULT_NORM,
-    check_norm,
-    downweight_header,
-    keeping_subjects,
-)
+from robustgee._estimators.conditional.specification import check_norm, downweight_header, keeping_subjects
+from robustgee._estimators.conditional.weights import DEFAULT_NORM
 from robustgee._estimators.m.specification import MSpecification
 from robustgee._estimators.mixed.effects import RandomEffects
 from robustgee._estimators.mixed.gill import GillSolver
 from robustgee._estimators.mixed.solver import MixedSolver
+from robustgee._estimators.options import Accepted
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
 from robustgee._families.choice import FamilyChoice
@@ -39,6 +36,29 @@ _INFLATED = (
 )
 
 
+_TOGETHER = (
+    "It estimates the mean and covariance together, so dep_updates and sensitivity_params do not apply. Use robust_gee "
+    "with residuals='conditional'."
+)
+_NOT_BY_GILL = "Gill's estimator takes neither crossed random effects nor scale_by. Leave refine out."
+_MIXED = Accepted(
+    "robust_mixedlm",
+    ("gaussian",),
+    ("norm", "scale_by", "downweight", "serial", "var_weights"),
+    {"dep_updates": _TOGETHER},
+)
+_GILL = Accepted(
+    "robust_mixedlm with refine=False",
+    ("gaussian",),
+    ("norm", "serial", "var_weights"),
+    {
+        "dep_updates": _TOGETHER,
+        "downweight": "Gill's estimator has no weights for subjects. For downweight='rows', leave refine out.",
+        "scale_by": _NOT_BY_GILL,
+    },
+)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MixedSpecification(Specification[ConditionalState]):
     function = "robust_mixedlm"
@@ -49,7 +69,6 @@ class MixedSpecification(Specification[ConditionalState]):
     norm: Norm
     refine: bool
     downweight: str = "both"
-    scale_by: str | None = None
     #: False only for a model that version 0.2 saved, so that its refits and tests agree with its estimates. Such a
     #: model also has no weights for the levels within its subjects.
     allows_for_few: bool = True
@@ -72,15 +91,14 @@ class MixedSpecification(Specification[ConditionalState]):
         if plain.norm.redescending and not refine:
             raise ValueError("Gill's estimator, refine=False, needs a norm that does not redescend. Use 'huber'.")
         chosen_downweight = choose("downweight", downweight, get_args(Downweight))
-        if chosen_downweight != "both" and not refine:
-            raise ValueError("Gill's estimator has no weights for subjects. For downweight='rows', leave refine out.")
+        (_MIXED if refine else _GILL).check(downweight=chosen_downweight != "both")
         if is_serial and random.crossed is not None:
             raise ValueError(
                 "serial='ar1' needs nested random effects, and these cross. Leave serial out, or put the factor that "
                 "crosses the others among the fixed effects."
             )
-        if not refine and (random.crossed is not None or scale_by is not None):
-            raise ValueError("Gill's estimator takes neither crossed random effects nor scale_by. Leave refine out.")
+        if not refine and random.crossed is not None:
+            raise ValueError(_NOT_BY_GILL)
         return cls(
             family=plain.family,
             structure=RandomEffects(random.levels, random.blocks, random.n_correlated, is_serial),
@@ -90,8 +108,12 @@ class MixedSpecification(Specification[ConditionalState]):
             scale_by=scale_kind(scale_by),
         )
 
+    @property
+    def accepted(self) -> Accepted:
+        return _MIXED if self.refine else _GILL
+
     def check(self, dataset: Dataset, law: Law) -> None:
-        self._refuse_binary(dataset, law)
+        super().check(dataset, law)
         assert dataset.random is not None
         if dataset.weights is not None and dataset.random.crossed == "across subjects":
             raise ValueError(
@@ -99,19 +121,14 @@ class MixedSpecification(Specification[ConditionalState]):
                 "precisions, as lmer's are, give them as var_weights=."
             )
 
-    def solver(self, law: Law, options: FitOptions) -> MixedSolver:
-        if options.dep_updates is not None:
-            raise ValueError(
-                "robust_mixedlm estimates the mean and covariance together, so dep_updates and sensitivity_params do "
-                "not apply. Use robust_gee with residuals='conditional'."
-            )
+    def _solver(self, law: Law, options: FitOptions) -> MixedSolver:
         solver_class = MixedSolver if self.refine else GillSolver
         return solver_class(
             self.norm, law, self.structure, self.scale_by, options, self.downweight == "both", self.allows_for_few
         )
 
     def classical(self, law: Law, options: FitOptions) -> MixedSolver:
-        return replace(self, norm=LeastSquares(), refine=True).solver(law, options)
+        return replace(self, norm=LeastSquares(), refine=True)._solver(law, options)
 
     def header(self, solution: Solution[ConditionalState]) -> Header:
         residuals = "conditional" if self.refine else "whitened (Gill)"

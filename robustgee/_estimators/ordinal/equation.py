@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
 from robustgee._estimators.dropout import allow_for_dropout
 from robustgee._estimators.ordinal.independence import Profile
 from robustgee._estimators.ordinal.likelihood import Likelihood

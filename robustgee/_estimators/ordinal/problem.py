@@ -6,15 +6,15 @@ from typing import cast
 
 import numpy as np
 
-from robustgee._data.panel import Panel
-from robustgee._data.slopes import Slopes
+from robustgee._data.panel.panel import Panel
 from robustgee._estimators.ordinal.equation import Weighting, WorkingEquation
 from robustgee._estimators.ordinal.independence import Profile
 from robustgee._estimators.ordinal.likelihood import Likelihood
 from robustgee._estimators.ordinal.separation import check_direction
+from robustgee._estimators.ordinal.slopes import Slopes
 from robustgee._estimators.ordinal.variance import score_spread
+from robustgee._families.distribution import category_of
 from robustgee._families.latent import Latent
-from robustgee._families.ordinal import category_of
 from robustgee._numerics.distances import continuous_columns, leverage_weights
 from robustgee._numerics.fixed_point import OutOfRange, Root, fixed_point
 from robustgee._numerics.linalg import gram

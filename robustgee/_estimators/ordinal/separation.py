@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from robustgee._data.slopes import Slopes
+from robustgee._estimators.ordinal.slopes import Slopes
 from robustgee._messages import listing
 from robustgee._typing import Array
 from robustgee.exceptions import FitError

@@ -1,20 +1,28 @@
 """GEE for the cumulative model, with one score for each row however many categories there are."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+from statsmodels.genmod.families import Family
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
+from robustgee._estimators.fitted import FittedModel
 from robustgee._estimators.ordinal.equation import WorkingEquation
 from robustgee._estimators.ordinal.independence import Profile
 from robustgee._estimators.ordinal.problem import Problem
-from robustgee._estimators.solution import Drop, Equation, Solution, Solver, State, no_objective
-from robustgee._families.ordinal import Cumulative, Ordinal
+from robustgee._estimators.ordinal.thresholds import ThresholdErrors
+from robustgee._estimators.solution import Equation, Solution, State
+from robustgee._estimators.solver import Drop, Solver, no_objective
+from robustgee._families.distribution import Cumulative
+from robustgee._families.laws import Law
+from robustgee._families.ordinal import Ordinal
 from robustgee._numerics.fixed_point import Root
 from robustgee._typing import Array
 from robustgee.cov_struct import Independence, Unstructured, WorkingStructure
 from robustgee.exceptions import FitError
+from robustgee.norms import Huber
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +43,9 @@ class OrdinalState(State):
     def deviates(self) -> Array:
         return self.residuals
 
+    def distribution(self, law: Law, family: Family) -> Cumulative:
+        return Ordinal(family).cumulative(self.values, self.thresholds)
+
     def with_dispersion_of(self, other: Self) -> Self:
         return other
 
@@ -52,6 +63,9 @@ class OrdinalSolver(Solver[OrdinalState]):
     maxiter: int = 200
     dep_updates: int | None = None
 
+    # The fit begins with a concave likelihood.
+    depends_on_start = False
+
     @property
     def rejects(self) -> bool:
         return False
@@ -68,6 +82,9 @@ class OrdinalSolver(Solver[OrdinalState]):
 
     def problem(self, panel: Panel) -> Problem:
         return Problem(panel, self.law.latent, self.mallows)
+
+    def describe(self, panel: Panel, solution: Solution[OrdinalState]) -> "FittedOrdinal":
+        return FittedOrdinal(self.law, panel, solution, self)
 
     def _stages(self, problem: Problem, start: Array | None) -> tuple[Array, Root, WorkingStructure | None]:
         """Fit under independence, and from there under the structure.
@@ -100,7 +117,7 @@ class OrdinalSolver(Solver[OrdinalState]):
         profile = problem.profile(first) if self.structure.correlates else Profile(problem.design, working.likelihood)
         coef = root.value[: problem.n_coef]
         predictor = working.likelihood.predictor
-        fitted = Cumulative(problem.latent, problem.values, working.likelihood.thresholds)
+        fitted = self.law.cumulative(problem.values, working.likelihood.thresholds)
         mean, spread = fitted.mean_and_spread(predictor)
         thresholds = fitted.thresholds + problem.predictor.at_centre(coef)
         first_coef = first[: problem.n_coef]
@@ -167,3 +184,39 @@ class OrdinalSolver(Solver[OrdinalState]):
 def _point(problem: Problem, coef: Array, thresholds: Array) -> Array:
     """The point with these coefficients, and with these thresholds of the uncentred covariates."""
     return np.append(coef, thresholds - problem.predictor.at_centre(coef))
+
+
+@dataclass(frozen=True, eq=False)
+class FittedOrdinal(FittedModel[OrdinalState]):
+    solver: OrdinalSolver
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self.solver.problem(self.panel)
+
+    def further_parameters(self) -> ThresholdErrors:
+        profile = self.solver.independence_profile(self.problem, self.solution.state)
+        return ThresholdErrors(self.problem, profile, self.solution.equation)
+
+    @property
+    def linear_predictor(self) -> Array:
+        return self.panel.predictor.value(self.solution.coef) + self.problem.predictor.at_centre(self.solution.coef)
+
+    @property
+    def expected(self) -> Array:
+        """The median."""
+        distribution = self.distribution.whole
+        return distribution.values[distribution.median_category(self.linear_predictor)]
+
+    @property
+    def deviates(self) -> Array:
+        return self.solution.state.residuals
+
+    @property
+    def outlier_weights(self) -> Array:
+        """No response is down-weighted, so these are the weights that Huber's norm would give."""
+        return Huber().weights(self.deviates) * self.solution.weights
+
+    def tails(self) -> tuple[Array, Array]:
+        below, above = self.distribution.whole.tails(self.problem.category, self.linear_predictor)
+        return below, 1 - above

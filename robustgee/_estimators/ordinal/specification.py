@@ -1,12 +1,15 @@
 """The options of an ordinal fit."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, Self, cast
+from typing import Literal, Self
 
 from statsmodels.genmod import families
 
 from robustgee._data.dataset import Dataset
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
+from robustgee._data.predictors.predictor import Predictor
+from robustgee._estimators.options import Accepted
+from robustgee._estimators.ordinal.slopes import slopes_predictor
 from robustgee._estimators.ordinal.solver import OrdinalSolver, OrdinalState
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
@@ -18,15 +21,19 @@ from robustgee._messages import choose
 from robustgee._typing import Array
 from robustgee.cov_struct._resolve import StructureLike, resolve_structure
 
-# Why each of robust_gee's other options has no place in an ordinal fit.
-_REFUSALS = {
-    "norm": "The fit uses only the order of the responses, so no value can pull further than the highest rank. For "
-    "outlying covariates, use leverage='mallows'.",
-    "scale_by": "The cumulative model has one spread on the scale of the link.",
-    "mean": "Write a curve with terms such as splines.",
-    "residuals": "The fit uses only the order of the responses, and has marginal residuals only.",
-    "downweight": "It belongs to residuals='conditional'.",
-}
+_ORDINAL = Accepted(
+    "robust_gee with family='ordinal'",
+    ("ordinal",),
+    ("cov_struct", "leverage", "dropout", "dep_updates"),
+    {
+        "norm": "The fit uses only the order of the responses, so no value can pull further than the highest rank. "
+        "For outlying covariates, use leverage='mallows'.",
+        "scale_by": "The cumulative model has one spread on the scale of the link.",
+        "mean": "Write a curve with terms such as splines.",
+        "residuals": "The fit uses only the order of the responses, and has marginal residuals only.",
+        "downweight": "It belongs to residuals='conditional'.",
+    },
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,7 +42,7 @@ class OrdinalSpecification(Specification[OrdinalState]):
 
     function = "robust_gee"
     title = "Ordinal GEE"
-    is_ordinal = True
+    weighs_responses = False
 
     leverage: str | None = None
 
@@ -48,9 +55,7 @@ class OrdinalSpecification(Specification[OrdinalState]):
         others: dict[str, bool],
     ) -> Self:
         """``others`` says, for each option that this family does not take, whether it was given."""
-        for option, is_given in others.items():
-            if is_given:
-                raise ValueError(f"family='ordinal' takes no {option}=, so leave that out. {_REFUSALS[option]}")
+        _ORDINAL.check(**others)
         link_class = type(resolve_link("link", link or "logit"))
         if link_class not in LATENT:
             raise ValueError(f"family='ordinal' takes link='logit', 'probit' or 'cloglog', not {link_class.__name__}.")
@@ -61,22 +66,33 @@ class OrdinalSpecification(Specification[OrdinalState]):
         )
 
     @property
+    def accepted(self) -> Accepted:
+        return _ORDINAL
+
+    @property
     def corrects_bias(self) -> bool:
         return False
 
     def law(self, dataset: Dataset, order: Array) -> Ordinal:
         return Ordinal(self.family.family)
 
-    def check(self, dataset: Dataset, law: Law) -> None:
-        """Any ordered response will do."""
+    @property
+    def family_name(self) -> str:
+        return "ordinal"
 
-    def solver(self, law: Law, options: FitOptions) -> OrdinalSolver:
+    def results_kind(self, law: Law) -> str:
+        return "ordinal"
+
+    def linear_predictor(self, dataset: Dataset, order: Array) -> tuple[Dataset, Predictor]:
+        return slopes_predictor(dataset, order)
+
+    def _solver(self, law: Law, options: FitOptions) -> OrdinalSolver:
         mallows = self.leverage == "mallows"
-        return OrdinalSolver(cast(Ordinal, law), self.structure, mallows, options.maxiter, options.dep_updates)
+        return OrdinalSolver(Ordinal(law.family), self.structure, mallows, options.maxiter, options.dep_updates)
 
     def classical(self, law: Law, options: FitOptions) -> OrdinalSolver:
         """The same fit without any leverage weights, since nothing else is down-weighted."""
-        return replace(self.solver(law, options), mallows=False)
+        return replace(self._solver(law, options), mallows=False)
 
     def pooled_residuals(self, panel: Panel, solution: Solution[OrdinalState]) -> Array | None:
         return None

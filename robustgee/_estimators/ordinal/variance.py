@@ -4,9 +4,10 @@ Under the logit it is ``(1 - sum p^3) / 3``. It only weights the rows, so an app
 """
 
 import numpy as np
+from statsmodels.genmod.families import links
 
+from robustgee._families.distribution import Cumulative
 from robustgee._families.latent import Latent
-from robustgee._families.ordinal import Cumulative
 from robustgee._numerics.interpolation import interpolated
 from robustgee._typing import Array
 
@@ -34,7 +35,7 @@ def _unmerged(latent: Latent, thresholds: Array) -> Array:
 def score_spread(latent: Latent, thresholds: Array, predictor: Array) -> Array:
     """Each row's standard deviation of the score."""
     thresholds = thresholds[_unmerged(latent, thresholds)]
-    distribution = Cumulative(latent, np.arange(len(thresholds) + 1.0), thresholds)
+    distribution = Cumulative(links.Identity(), latent, np.arange(len(thresholds) + 1.0), thresholds)
     limits = distribution.limits[:, None]
 
     def variance(points: Array) -> Array:

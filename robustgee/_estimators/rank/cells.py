@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, optimize
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
 from robustgee._numerics.linalg import by_row, gram
 from robustgee._numerics.polyhedral import Objective, Rounded
 from robustgee._numerics.scales import median

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
 from robustgee._estimators.rank.cells import Cells
 from robustgee._estimators.rank.dispersion import HighBreakdownPairs, midrank_scores
 from robustgee._estimators.rank.frame import Frame

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
 from robustgee._estimators.least_trimmed import HALF, trimmed_coef
 from robustgee._estimators.m.solver import MSolver
 from robustgee._estimators.rank.cells import Cells, cell_dispersion, rounding_cell, whitening_diagonal
 from robustgee._estimators.rank.dispersion import HBR_ROW_LIMIT, HighBreakdownPairs, rank_dispersion
 from robustgee._estimators.rank.equation import Ranked, linearize_cells, linearize_exact
 from robustgee._estimators.rank.frame import Frame
-from robustgee._estimators.solution import Drop, Equation, Solution, Solver, State
+from robustgee._estimators.solution import Equation, Solution, State
+from robustgee._estimators.solver import Drop, Solver
 from robustgee._estimators.specification import FitOptions
 from robustgee._estimators.spread import TIED
 from robustgee._estimators.whitening import whitened

@@ -5,10 +5,11 @@ from typing import Literal, Self, TypeAlias, get_args
 
 import numpy as np
 
-from robustgee._data.curves import NonlinearMean, check_mean
 from robustgee._data.dataset import Dataset
-from robustgee._data.panel import Panel
-from robustgee._data.scale_by import scale_kind
+from robustgee._data.inputs.arguments import scale_kind
+from robustgee._data.panel.panel import Panel
+from robustgee._data.predictors.curves import NonlinearMean, check_mean
+from robustgee._estimators.options import Accepted
 from robustgee._estimators.rank.solver import RESIDUAL_LIMIT, RankSolver, RankState
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
@@ -25,6 +26,19 @@ Intercept: TypeAlias = Literal["signed_rank", "median"]
 Ties: TypeAlias = Literal["auto", "spread", "exact"]
 
 
+RANK = Accepted(
+    "rank_gee",
+    ("gaussian", "gamma", "inverse_gaussian"),
+    ("cov_struct", "norm", "scale_by", "leverage", "mean", "intercept", "ties", "dep_updates"),
+    {
+        "family": "It needs a continuous response. Use robust_gee with its default norm, which corrects for the skew.",
+        "residuals": "A rank norm takes marginal residuals only. For residuals='conditional', leave norm out.",
+        "downweight": "Leave norm out, and give residuals='conditional'.",
+        "dropout": "Use robust_gee or trimmed_gee, and leave norm out.",
+    },
+)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RankSpecification(Specification[RankState]):
     """The options of ``rank_gee``."""
@@ -33,7 +47,6 @@ class RankSpecification(Specification[RankState]):
     title = "Rank-based GEE"
 
     norm: RankScores
-    scale_by: str | None = None
     leverage: str | None = None
     intercept: str = "signed_rank"
     ties: str = "exact"
@@ -70,35 +83,40 @@ class RankSpecification(Specification[RankState]):
         )
 
     @property
+    def accepted(self) -> Accepted:
+        return RANK
+
+    @property
     def corrects_bias(self) -> bool:
         return False
 
     def check(self, dataset: Dataset, law: Law) -> None:
-        self._refuse_binary(dataset, law)
-        if law.discrete:
-            raise ValueError(
-                "rank_gee needs a continuous response. For counts use robust_gee with its default norm, which corrects "
-                "for their skew."
-            )
-        if law.has_edge:
-            raise ValueError(
-                f"rank_gee has no {law.name} family. Use robust_gee with its default norm, which corrects for its skew."
-            )
+        super().check(dataset, law)
         if self.leverage == "hbr" and self.ties == "spread":
             raise ValueError("leverage='hbr' compares exact ranks only. For ties='spread', use leverage='gr'.")
         suits_hbr = isinstance(self.norm, Wilcoxon) and self.mean is None and dataset.weights is None
         if self.leverage == "hbr" and not suits_hbr:
             raise ValueError("leverage='hbr' takes Wilcoxon scores, with no mean and no weights. Use leverage='gr'.")
 
-    def solver(self, law: Law, options: FitOptions) -> RankSolver:
+    def _solver(self, law: Law, options: FitOptions) -> RankSolver:
         if not law.median_scale:
             # A rank fit takes only the link and the variance function from a family, and not its distribution.
             law = Law(law.family)
         ties = 0.0 if self.ties == "exact" else self.ties
         return RankSolver(self.norm, law, self.structure, self.scale_by, self.leverage, self.intercept, options, ties)
 
-    def remedies_for_ties(self, law: Law, solution: Solution[RankState]) -> list[str]:
-        return [] if self.scale_by else ["let the spread differ with scale_by"]
+    def scale_meaning(self) -> str:
+        return "a robust standard deviation, from the median absolute residual of a preliminary M-fit"
+
+    def centre(self, law: Law) -> str:
+        # The pseudomedian, which Hodges and Lehmann's estimate aims at, is the median of the means of two values.
+        return "median" if self.intercept == "median" else "pseudomedian"
+
+    def centre_notes(self, law: Law) -> list[str]:
+        return [
+            "A rank fit estimates shifts between groups whose responses have one shape, and centres them on the "
+            f"{self.centre(law)} of the residuals. For skewed or bounded responses these figures differ from the means."
+        ]
 
     def pooled_residuals(self, panel: Panel, solution: Solution[RankState]) -> Array:
         z = np.clip((panel.endog - solution.mean) / solution.spread, -RESIDUAL_LIMIT, RESIDUAL_LIMIT)

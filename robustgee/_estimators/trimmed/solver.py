@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
 from robustgee._estimators.least_trimmed import trimmed_coef
 from robustgee._estimators.m.problem import MState
-from robustgee._estimators.m.solver import MSolver
-from robustgee._estimators.solution import Equation, Pilot, Solution, Solver
+from robustgee._estimators.m.solver import FittedMModel, MSolver
+from robustgee._estimators.solution import Equation, Solution
+from robustgee._estimators.solver import Pilot, Solver
 from robustgee._estimators.specification import FitOptions
 from robustgee._estimators.spread import inlier_scale
 from robustgee._families.laws import Law
@@ -61,6 +62,9 @@ class TrimmedSolver(Solver[MState]):
 
     def independent(self) -> "TrimmedSolver":
         return replace(self, structure=Independence(), options=replace(self.options, dep_updates=None))
+
+    def describe(self, panel: Panel, solution: Solution[MState]) -> FittedMModel:
+        return FittedMModel(self.law, panel, solution)
 
     def unstructured(self) -> "TrimmedSolver":
         return replace(self, structure=Unstructured(method="pairwise"), options=replace(self.options, dep_updates=1))

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from typing import Self
 
-from statsmodels.genmod import families
-
 from robustgee._data.dataset import Dataset
-from robustgee._data.panel import Panel
+from robustgee._data.panel.panel import Panel
 from robustgee._estimators.least_trimmed import HALF, THREE_QUARTERS
 from robustgee._estimators.m.problem import MState
+from robustgee._estimators.options import Accepted
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification
 from robustgee._estimators.trimmed.solver import PublishedTrimmedSolver, TrimmedSolver
@@ -17,6 +16,14 @@ from robustgee._families.laws import Law
 from robustgee._messages import true_or_false
 from robustgee.cov_struct._resolve import StructureLike, resolve_structure
 from robustgee.norms import Tukey
+
+_FAMILIES = ("gaussian", "poisson", "gamma")
+_REMEDIES = {
+    "family": "It takes the Gaussian, Poisson and gamma families. Use robust_gee with norm='tukey'.",
+    "dropout": "The published algorithm has no dropout weights. Use refine=True.",
+}
+_REFINED = Accepted("trimmed_gee", _FAMILIES, ("cov_struct", "dropout", "dep_updates"), _REMEDIES)
+_PUBLISHED = Accepted("trimmed_gee with refine=False", _FAMILIES, ("cov_struct", "dep_updates"), _REMEDIES)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,24 +46,25 @@ class TrimmedSpecification(Specification[MState]):
         return cls(family=family, structure=resolve_structure(cov_struct), keep=float(keep), refine=refine)
 
     @property
+    def accepted(self) -> Accepted:
+        return _REFINED if self.refine else _PUBLISHED
+
+    @property
     def corrects_bias(self) -> bool:
         return self.refine
 
     def check(self, dataset: Dataset, law: Law) -> None:
-        self._refuse_binary(dataset, law)
-        if dataset.dropout is not None and not self.refine:
-            raise ValueError("The published algorithm has no dropout weights. Use refine=True.")
+        super().check(dataset, law)
         if law.has_custom_variance:
             raise ValueError(
                 "trimmed_gee needs the family's own variance function. Use robust_gee, with norm='least_squares' "
                 "unless the family is the Gaussian."
             )
-        if not isinstance(law.family, families.Gaussian | families.Poisson | families.Gamma):
-            raise ValueError(
-                "trimmed_gee takes the Gaussian, Poisson and gamma families. Use robust_gee with norm='tukey'."
-            )
 
-    def solver(self, law: Law, options: FitOptions) -> TrimmedSolver:
+    def scale_meaning(self) -> str | None:
+        return super().scale_meaning() if self.refine else "the standard deviation of the residuals that trimming kept"
+
+    def _solver(self, law: Law, options: FitOptions) -> TrimmedSolver:
         if self.refine:
             return TrimmedSolver(law.solving_for_scale(), self.structure, self.keep, options)
         return PublishedTrimmedSolver(law, self.structure, self.keep, options)

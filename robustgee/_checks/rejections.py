@@ -1,0 +1,67 @@
+"""Checks that what a fit rejects is little enough, and varied enough, to be outliers."""
+
+from robustgee._analysis.report import Caution, Cautions
+from robustgee._analysis.study import StudyFit
+from robustgee._checks.limits import REJECTED
+from robustgee._messages import listing
+
+# Rejecting over this share is more than the 30% that any estimator here is meant for.
+_TOO_MANY = 1 / 3
+# The rarer outcome is itself being rejected if this share of its rows are.
+_SHARE_OF_OUTCOME = 0.1
+# Its rows must also be this share of all the rejected rows.
+_SHARE_OF_REJECTED = 0.9
+# Fewer rejected rows than this in all are too few to tell.
+_FEWEST_REJECTED = 5
+
+
+def too_many_rejected(fit: StudyFit) -> Cautions:
+    """Too many whole subjects, or else too many rows, are rejected for them to be outliers."""
+    is_row_rejected = fit.solution.weights < REJECTED
+    is_subject_rejected = fit.panel.means(1.0 * is_row_rejected) == 1
+    remedy = "Look at plot_profiles() for a missing term or a wrong family."
+    if fit.solver.rejects:
+        remedy += " Or use robust_gee with norm='huber' and residuals='marginal', which keeps every row."
+    for is_rejected, unit in ((is_subject_rejected, "subjects"), (is_row_rejected, "rows")):
+        if is_rejected.mean() > _TOO_MANY:
+            yield Caution(
+                f"{is_rejected.sum()} of {len(is_rejected)} {unit} are rejected, too many to be outliers: the model "
+                "may describe a minority of the data.",
+                remedy,
+            )
+            return
+
+
+def rare_outcome_rejected(fit: StudyFit) -> Cautions:
+    """The rejected rows of a discrete response nearly all have the same, rarer outcome."""
+    endog = fit.panel.endog
+    is_rejected = fit.solution.weights < REJECTED
+    if fit.model.conditional_rows() is not None:  # The check of its conditional law looks at the zeros.
+        return
+    if not fit.study.law.discrete or is_rejected.sum() < _FEWEST_REJECTED:
+        return
+    remedy = "Use robust_gee with norm='least_squares'."
+    if fit.solver.rejects:
+        remedy = "Use robust_gee with norm='huber', or with 'least_squares' if that warns too."
+    outcomes = {"an event": (endog > 0) & (endog <= 1), "no event": endog == 0}
+    for outcome, has_outcome in outcomes.items():
+        is_rarer = has_outcome.mean() < 0.5
+        n_rejected = (is_rejected & has_outcome).sum()
+        limit = max(_SHARE_OF_OUTCOME * has_outcome.sum(), _SHARE_OF_REJECTED * is_rejected.sum())
+        if is_rarer and n_rejected >= limit:
+            yield Caution(
+                f"{n_rejected} of the {has_outcome.sum()} rows with {outcome} have a weight under {REJECTED}, and "
+                "hardly any others do: the fit takes the rarer outcome itself for an outlier.",
+                remedy,
+            )
+
+
+def small_group_lost_subject(fit: StudyFit) -> Cautions:
+    """A note that the default standard errors have a floor, since a small group has lost a subject."""
+    if fit.variance_floor is not None:
+        labels = fit.study.dataset.subject_labels[fit.variance_floor[1]]
+        yield Caution(
+            f"A small group has lost a subject ({listing(labels)}), so its estimates rest on the few that are left.",
+            "The default standard error of its mean is kept at or above the one that pools all subjects.",
+            category=None,
+        )

@@ -1,0 +1,1 @@
+"""Formulas: their text, their evaluation by patsy or formulaic, and the design that results."""

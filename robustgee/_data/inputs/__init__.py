@@ -1,0 +1,1 @@
+"""The caller's frames, columns and per-row arguments, turned into checked numbers and labels."""

@@ -1,1 +1,0 @@
-"""Inference that is particular to ordinal fits, because it involves their thresholds."""

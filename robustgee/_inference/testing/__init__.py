@@ -1,0 +1,1 @@
+"""Tests of hypotheses and of the model, and their reference distributions."""

@@ -1,0 +1,1 @@
+"""Random effects: their predictions, their variances, and tests of those."""
