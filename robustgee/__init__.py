@@ -24,7 +24,7 @@ from robustgee._results.results import RobustGEEResults
 from robustgee._results.special import EmpiricalLikelihoodResults, GrowthCurveResults, RankGEEResults
 from robustgee.exceptions import FitError, RobustGEEWarning
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Bateman",

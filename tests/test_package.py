@@ -1,6 +1,8 @@
 """The simulator, and the package's own rules."""
 
 import ast
+import re
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -72,3 +74,23 @@ def test_simulated_outliers_and_dropout():
     assert_allclose(wild.y - clean.y, 10 * wild.outlier, atol=1e-12)
     assert wild.outlier.mean() == pytest.approx(0.1, abs=0.01)
     assert (wild.groupby("subject").size() < 4).mean() == pytest.approx(0.2, abs=0.02)
+
+
+PACKAGE = Path(rg.__file__).parent
+
+
+def test_no_floor_above_the_estimators_asks_which_one_it_holds():
+    asking = re.compile(r"(isinstance\([^)]*|type\([^)]*\) is (not )?\w*)(Solver|State|Specification|Ordinal|Fitted)")
+    above = LAYERS[: LAYERS.index("_estimators")]
+    paths = [path for floor in above for path in (PACKAGE / floor).rglob("*.py")]
+    assert len(paths) > 50
+    assert [path.name for path in paths if asking.search(path.read_text(encoding="utf-8"))] == []
+
+
+def test_no_folder_is_crowded():
+    assert {folder for folder in PACKAGE.rglob("*") if len(list(folder.glob("*.py"))) > 18} == set()
+
+
+def test_the_table_of_options_is_that_of_the_declarations():
+    script = runpy.run_path(str(Path(__file__).parents[1] / "docs" / "make_options.py"))
+    assert script["PAGE"].read_text() == script["text"]()

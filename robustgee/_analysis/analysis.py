@@ -136,7 +136,12 @@ class Analysis:
 
     @classmethod
     def of(
-        cls, fit: StudyFit, cautions: list[Caution], cov_type: CovarianceType | None, resampling: Resampling
+        cls,
+        fit: StudyFit,
+        options: FitOptions,
+        cautions: list[Caution],
+        cov_type: CovarianceType | None,
+        resampling: Resampling,
     ) -> Self:
         """Raise the fit's warnings, and estimate its covariance: the default one if ``cov_type`` is None."""
         cov_type = cov_type or default_type(fit)
@@ -144,7 +149,7 @@ class Analysis:
         covariance = cov_type.estimate(fit, resampling)
         return cls(
             study=fit.study,
-            options=fit.options,
+            options=options,
             resampling=resampling,
             constraints=fit.constraints,
             estimates=Estimates.of(fit),

@@ -252,7 +252,7 @@ class RobustModel(ModelSurface, Generic[Results]):
             fit = self._study.solve(options, start_params, constraints)
             kind = self._study.specification.results_kind(self._study.law)
             results = (self._results_class if kind is None else _RESULTS_CLASSES[kind])(
-                self, fit, covariance_type, resampling
+                self, fit, options, covariance_type, resampling
             )
         # As in statsmodels, the model's structure holds the estimates after a fit.
         self.cov_struct = results.cov_struct

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from robustgee._analysis.analysis import Analysis
 from robustgee._analysis.study import StudyFit
 from robustgee._checks.cautions import cautions
+from robustgee._estimators.specification import FitOptions
 from robustgee._inference.covariance.cov_types import CovarianceType, named_type
 from robustgee._inference.covariance.resampling import Resampling
 from robustgee._inference.testing.reference import critical_value, ratio, two_sided
@@ -63,9 +64,14 @@ class RobustGEEResults(HypothesisTesting, Predicting, Checking, Reporting, Plott
     """
 
     def __init__(
-        self, model: ModelSurface, fit: StudyFit, cov_type: CovarianceType | None, resampling: Resampling
+        self,
+        model: ModelSurface,
+        fit: StudyFit,
+        fit_options: FitOptions,
+        cov_type: CovarianceType | None,
+        resampling: Resampling,
     ) -> None:
-        self._expose(model, Analysis.of(fit, cautions(fit), cov_type, resampling))
+        self._expose(model, Analysis.of(fit, fit_options, cautions(fit), cov_type, resampling))
 
     def __getstate__(self) -> files.Saved:
         return files.pack_results(self.model, self._analysis)
@@ -383,7 +389,7 @@ class RobustGEEResults(HypothesisTesting, Predicting, Checking, Reporting, Plott
         for dep_params in np.linspace(np.asarray(dep_params_first), np.asarray(dep_params_last), num_steps):
             fit = dependence.fit_holding(analysis, dep_params)
             model = with_study(self.model, fit.study)
-            refits.append(wrapped(type(self)(model, fit, analysis.cov_type, analysis.resampling)))
+            refits.append(wrapped(type(self)(model, fit, fit.options, analysis.cov_type, analysis.resampling)))
         return refits
 
     params_sensitivity = sensitivity_params

@@ -122,8 +122,8 @@ def _model_from_2(old: Saved) -> Saved:
     return old | {"dataset": dataset, "specification": old["specification"] | {"allows_for_few": False}}
 
 
-def _results_from_2(old: Saved) -> Saved:
-    """Format 3 only adds keys to the results, and their defaults suit the older files."""
+def _only_new_keys(old: Saved) -> Saved:
+    """The step to a format that only adds keys, whose defaults suit the older files."""
     return old
 
 
@@ -142,9 +142,9 @@ def _current(saved: Saved, steps: list[Callable[[Saved], Saved]]) -> Saved:
 
 def current_model(saved: Saved) -> Saved:
     """A saved model, brought to the current format."""
-    return _current(saved, [_model_from_1, _model_from_2])
+    return _current(saved, [_model_from_1, _model_from_2, _only_new_keys])
 
 
 def current_results(saved: Saved) -> Saved:
     """Saved results, brought to the current format."""
-    return _current(saved, [_results_from_1, _results_from_2])
+    return _current(saved, [_results_from_1, _only_new_keys, _only_new_keys])

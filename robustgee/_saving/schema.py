@@ -37,7 +37,7 @@ from robustgee._saving.records import Codec, Field, Record, one_of
 from robustgee.norms._resolve import as_given, resolve_norm
 
 #: The version of the format that this release writes.
-FORMAT = 3
+FORMAT = 4
 
 # The codecs of the values that are not plain data
 

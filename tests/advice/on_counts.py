@@ -90,7 +90,7 @@ CONDITIONAL_COUNTS = [
     ),
     Advice("is always 0 or 1.*Use residuals='marginal'", POISSON | assign(y=lambda d: 1 * (d.y > 20)), GEE),
     Advice(
-        "cannot be held. Leave dep_updates out",
+        "takes no dep_updates=.*cannot be held. Or use residuals='marginal'",
         POISSON | {"cov_struct": rg.cov_struct.Exchangeable(0.5), "fit": {"dep_updates": 0}},
         {"fit": {}},
         GEE,

@@ -121,7 +121,7 @@ ESTIMATORS_AND_FAMILIES = [
         GEE,
     ),
     Advice(
-        "Leave leverage out, or use residuals='marginal'",
+        "takes no leverage=, so leave that out.*Or use residuals='marginal'",
         CONDITIONAL | {"leverage": "mallows"},
         {"leverage": OMIT},
         GEE,

@@ -176,17 +176,17 @@ DATA = [
 ELSEWHERE = {
     "family": ("gaussian", "option of robust_gee", [GEE]),
     "link": ("identity", "option of robust_gee", [GEE]),
-    "cov_struct": ("ar1", "option of robust_gee", [GEE]),
-    "norm": ("tukey", "option of robust_gee", [GEE]),
-    "leverage": ("mallows", "option of robust_gee", [GEE]),
+    "cov_struct": ("ar1", "option of rank_gee, robust_gee, trimmed_gee", [RANK, GEE, TRIMMED]),
+    "norm": ("tukey", "option of rank_gee, robust_gee, robust_mixedlm", [GEE, MIXED]),
+    "leverage": ("mallows", "option of rank_gee, robust_gee", [GEE]),
     "residuals": ("conditional", "option of robust_gee", [GEE]),
     "re_formula": ("~ t", "belongs to robust_mixedlm", [MIXED]),
-    "serial": ("ar1", "belongs to robust_mixedlm", [MIXED]),
-    "downweight": ("rows", "option of robust_mixedlm, and of robust_gee with residuals=", [MIXED, CONDITIONAL]),
+    "serial": ("ar1", "option of robust_mixedlm", [MIXED]),
+    "downweight": ("rows", "option of robust_gee with residuals='conditional', robust_mixedlm", [MIXED, CONDITIONAL]),
     "scale_by": ("visit", "option of rank_gee, robust_gee, robust_mixedlm", [RANK, GEE, MIXED]),
     "keep": (0.8, "option of trimmed_gee", [TRIMMED]),
     "alpha": (0.05, "option of growth_curve", [GROWTH]),
-    "ties": ("exact", "option of rank_gee, robust_gee", [RANK, GEE | {"norm": "wilcoxon"}]),
+    "ties": ("exact", "option of rank_gee", [RANK, GEE | {"norm": "wilcoxon"}]),
 }
 FUNCTIONS = [name for name in ESTIMATORS if name != "conditional"]
 
@@ -223,8 +223,13 @@ OPTIONS = [
         CONDITIONAL | {"norm": OMIT},
     ),
     Advice("For residuals='conditional', leave norm out", CONDITIONAL | {"norm": "wilcoxon"}, {"norm": OMIT}),
-    Advice("with this norm. It belongs to rank_gee", {"ties": "exact"}, RANK),
-    Advice("add that option or leave downweight out", {"downweight": "rows"}, CONDITIONAL, {"downweight": OMIT}),
+    Advice("takes no ties=.*option of rank_gee", {"ties": "exact"}, RANK),
+    Advice(
+        "leave that out. It belongs to residuals='conditional'",
+        {"downweight": "rows"},
+        CONDITIONAL,
+        {"downweight": OMIT},
+    ),
     Advice(
         r"robust_gee with cov_struct='nested', or robust_mixedlm with a term like \(1 \| id/part\)",
         EL | {"data": changed(trial, half=lambda d: d.t // 2), "dep_data": "half"},

@@ -1,4 +1,4 @@
-"""The conditional fit against a dense version that was written from its method page, without sight of the code."""
+"""The conditional fit against a dense version that follows its method page, and shares no code with the package."""
 
 import dense_conditional as dense
 import numpy as np

@@ -113,7 +113,7 @@ def test_downweight_is_refused_where_no_subject_has_a_weight():
         conditional(trial(), residuals="marginal", downweight="rows")
     with pytest.raises(ValueError, match="leave refine out"):
         mixed(trial(), refine=False, downweight="rows")
-    with pytest.raises(TypeError, match="option of robust_mixedlm"):
+    with pytest.raises(TypeError, match=r"option of robust_gee with .*robust_mixedlm"):
         smf.rank_gee("y ~ t", "id", trial(), downweight="rows")
     with pytest.raises(ValueError, match="Did you mean 'rows'"):
         mixed(trial(), downweight="row")

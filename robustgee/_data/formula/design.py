@@ -63,7 +63,7 @@ class Design:
     #: The columns of empty cells, in the order of their removal. Each has its name, its position at that time, and
     #: the combination of the other columns that it equals.
     left_out: list[tuple[str, int, Array]] = field(default_factory=list)
-    #: Whether the first column, which is the intercept, is left out too, as it is from an ordinal model.
+    #: Whether the first column, which is the intercept, is left out too, since thresholds take its place.
     omits_intercept: bool = False
 
     @classmethod
