@@ -3,14 +3,15 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from operator import index
 from pathlib import Path
 from typing import SupportsIndex, TypeVar
 
 import numpy as np
 
-from robustgee.exceptions import RobustGEEWarning
+from robustgee.exceptions import FitError, RobustGEEWarning
 
 Choice = TypeVar("Choice", bound=str | None)
 
@@ -113,3 +114,16 @@ def proportion(option: str, value: float) -> float:
     if isinstance(value, str) or value is None or not 0 < value < 1:
         raise ValueError(f"{option} must lie between 0 and 1, not {value!r}.")
     return float(value)
+
+
+@contextmanager
+def without_numpy_errors() -> Iterator[None]:
+    """Keep NumPy's warnings from the user, and turn a failure of its linear algebra into a useful error."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except np.linalg.LinAlgError:
+        raise FitError(
+            "A matrix that the fit needs is singular, so these data cannot support this model. Leave out the terms or "
+            "random effects that rest on very few rows."
+        ) from None

@@ -15,12 +15,12 @@ from robustgee._estimators.solution import State
 from robustgee._estimators.specification import FitOptions
 from robustgee._families.distribution import Distribution
 from robustgee._inference.covariance.cov_types import TYPES, CovarianceType, Sandwich, Satterthwaite, default_type
-from robustgee._inference.covariance.covariance import Covariance
+from robustgee._inference.covariance.covariance import MOST_DF, Covariance
 from robustgee._inference.covariance.joint import JointErrors
 from robustgee._inference.covariance.resampling import Resampling
 from robustgee._inference.fit import Fit
 from robustgee._inference.testing.hypotheses import HypothesisTest, quadratic_form, refer, wald
-from robustgee._messages import NotAvailable, warn
+from robustgee._messages import NotAvailable, warn, without_numpy_errors
 from robustgee._numerics.runtime import blas_for
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
@@ -32,6 +32,9 @@ _MOST_MULTIPLICATIONS = 3e8
 _CONTRASTS_PER_PARAMETER = 10
 # They are computed for at most this many contrasts at a time.
 _CONTRASTS_PER_BATCH = 50
+
+# Degrees of freedom under 1 are reported, beyond this allowance for rounding.
+_LEAST_DF = 0.999
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -147,7 +150,7 @@ class Analysis:
         cov_type = cov_type or default_type(fit)
         report = Report.of(fit, cautions, has_model_df=isinstance(cov_type, Satterthwaite))
         covariance = cov_type.estimate(fit, resampling)
-        return cls(
+        analysis = cls(
             study=fit.study,
             options=options,
             resampling=resampling,
@@ -158,14 +161,18 @@ class Analysis:
             df=covariance.df_each(fit.panel.predictor.basis),
             solved=fit,
         )
+        analysis._checked_df(analysis.df)
+        return analysis
 
     def under(self, cov_type: CovarianceType | None, resampling: Resampling | None = None) -> Self:
         """The same fit under another covariance. Without ``resampling``, it keeps the present options for that."""
         if resampling is None and cov_type is self.cov_type:
             return self
         resampling = resampling or self.resampling
-        covariance = (cov_type or default_type(self.fit)).estimate(self.fit, resampling)
-        return replace(self, resampling=resampling, covariance=covariance, df=covariance.df_each(self.estimates.basis))
+        with without_numpy_errors():
+            covariance = (cov_type or default_type(self.fit)).estimate(self.fit, resampling)
+            df = covariance.df_each(self.estimates.basis)
+        return replace(self, resampling=resampling, covariance=covariance, df=self._checked_df(df))
 
     def without_rows(self) -> Self:
         """The analysis after ``remove_data()``. The leverage goes too, since it holds the design."""
@@ -219,8 +226,26 @@ class Analysis:
     def warnings(self) -> list[str]:
         """The report's cautions that apply under this covariance."""
         if self.covariance.model_df is not None:
-            return self.report.cautions
+            return self.report.cautions + self.df_cautions(self.df)
         return self.report.sandwich_cautions + self.report.cautions
+
+    def df_cautions(self, df: Array) -> list[str]:
+        """The warning that some of these degrees of freedom cannot be right, if they cannot."""
+        n_rows = self.estimates.n_rows
+        # A quantity with no variance at all has the most that there can be, which stands for the normal.
+        is_wrong = (df < _LEAST_DF) | ((df > n_rows) & (df < MOST_DF / 2))
+        if not is_wrong.any():
+            return []
+        return [
+            f"Some degrees of freedom are {df[is_wrong][0]:.3g}, from {n_rows} rows, so those tests and intervals "
+            "cannot be trusted. The data say too little about the variances. Simplify the model, or test less at a "
+            "time."
+        ]
+
+    def _checked_df(self, df: Array) -> Array:
+        for message in self.df_cautions(df):
+            warn(message)
+        return df
 
     @property
     def notes(self) -> list[str]:
@@ -298,7 +323,7 @@ class Analysis:
         if self.cov_type.uses_leverage and not self._affords_exact_df(n_contrasts):
             return np.where(gradients != 0, self.df, self.df.max()).min(axis=1)
         batches = np.array_split(gradients @ self.estimates.basis, n_contrasts // _CONTRASTS_PER_BATCH + 1)
-        return np.concatenate([self.covariance.df_each(batch) for batch in batches])
+        return self._checked_df(np.concatenate([self.covariance.df_each(batch) for batch in batches]))
 
     def _affords_exact_df(self, n_contrasts: int) -> bool:
         if self.solved is None:
@@ -324,7 +349,9 @@ class Analysis:
         """
         contrasts = gradients @ self.estimates.basis
         if not self._lacks_leverage:
-            return wald(name, null, effect, contrasts, self.covariance)
+            test = wald(name, null, effect, contrasts, self.covariance)
+            self._checked_df(np.array([test.df_denom]))
+            return test
         # The test is approximate if its rows, taken together, involve several parameters.
         self.note_approximate_df(np.abs(gradients).sum(axis=0, keepdims=True))
         statistic = quadratic_form(effect, contrasts @ self.covariance.matrix @ contrasts.T)

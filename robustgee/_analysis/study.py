@@ -138,6 +138,12 @@ class Study:
             panel, n_replaced = self._with_dropout(panel, solver, start)
             solution = solver.solve(panel, start)
         except FitError as error:
+            frequencies = self.dataset.frequencies
+            if self.dataset.random is not None and frequencies is not None and frequencies.max() > 1:
+                raise FitError(
+                    f"{error} The rows that freq_weights repeats agree exactly, and so look like errors of no "
+                    "variance. If they are means of that many values, give the numbers as var_weights= instead."
+                ) from None
             if self.flat_visits is None:
                 raise
             raise FitError(f"{self.flat_visits} Leave those rows out with subset=. {error}") from None

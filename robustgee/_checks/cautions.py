@@ -19,7 +19,12 @@ from robustgee._checks.design import (
 from robustgee._checks.dropout import dropout_or_wrong_mean
 from robustgee._checks.family import wrong_family
 from robustgee._checks.findings import outliers_tied_to_design
-from robustgee._checks.rejections import rare_outcome_rejected, small_group_lost_subject, too_many_rejected
+from robustgee._checks.rejections import (
+    rare_outcome_rejected,
+    second_reading,
+    small_group_lost_subject,
+    too_many_rejected,
+)
 from robustgee._checks.sites import alike_within_sites
 from robustgee._checks.spread import small_variable_group, unequal_scales, vanished_errors
 from robustgee._checks.within_subjects import outliers_within_subjects
@@ -94,6 +99,7 @@ _ALWAYS: tuple[Check, ...] = (
 )
 _IF_CONVERGED: tuple[Check, ...] = (
     too_many_rejected,
+    second_reading,
     rare_outcome_rejected,
     wrong_family,
     unequal_scales,

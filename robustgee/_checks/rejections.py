@@ -1,9 +1,19 @@
 """Checks that what a fit rejects is little enough, and varied enough, to be outliers."""
 
+from typing import NamedTuple
+
+import numpy as np
+
 from robustgee._analysis.report import Caution, Cautions
 from robustgee._analysis.study import StudyFit
 from robustgee._checks.limits import REJECTED
-from robustgee._messages import listing
+from robustgee._estimators.conditional.search.readings import MATTERS
+from robustgee._estimators.solution import Solution
+from robustgee._inference.covariance.cov_types import default_type
+from robustgee._inference.fit import Fit
+from robustgee._inference.testing.reference import ratio, two_sided
+from robustgee._messages import listing, number
+from robustgee._typing import Array
 
 # Rejecting over this share is more than the 30% that any estimator here is meant for.
 _TOO_MANY = 1 / 3
@@ -65,3 +75,44 @@ def small_group_lost_subject(fit: StudyFit) -> Cautions:
             "The default standard error of its mean is kept at or above the one that pools all subjects.",
             category=None,
         )
+
+
+def second_reading(fit: StudyFit) -> Cautions:
+    """The equations have another root, which is about as good and gives other estimates."""
+    if fit.solution.second_reading is None:
+        return
+    subject, solution = fit.solution.second_reading
+    here = _Coefficients.of(fit)
+    there = _Coefficients.of(Fit(fit.solver, fit.panel, solution))
+    shifts = np.nan_to_num(np.abs(ratio(there.params - here.params, here.errors)))
+    # The intercept is seldom of interest, so it is named only if nothing else moves.
+    is_slope = (shifts > MATTERS) & ~np.isin(fit.study.names, ("Intercept", "const"))
+    param = int(np.argmax(shifts * (is_slope if is_slope.any() else 1)))
+    yield Caution(
+        f"Subject {fit.study.dataset.subject_labels[subject]} can be read in two ways, which fit about equally well. "
+        f"Here {_set_aside(fit, fit.solution, subject)}, and {fit.study.names[param]!r} is {here.describe(param)}. In "
+        f"the other reading {_set_aside(fit, solution, subject)}, and it is {there.describe(param)}.",
+        "Check that subject's records. If they do not settle it, report both.",
+    )
+
+
+class _Coefficients(NamedTuple):
+    params: Array
+    errors: Array
+    pvalues: Array
+
+    @classmethod
+    def of(cls, fit: Fit) -> "_Coefficients":
+        covariance = default_type(fit).covariance(fit)
+        predictor = fit.panel.predictor
+        params = predictor.params(fit.solution.coef)
+        errors = covariance.errors(predictor.basis)
+        return cls(params, errors, two_sided(ratio(params, errors), covariance.df_each(predictor.basis)))
+
+    def describe(self, param: int) -> str:
+        return f"{number(self.params[param])} (p = {self.pvalues[param]:.2g})"
+
+
+def _set_aside(fit: Fit, solution: Solution, subject: int) -> str:
+    weights = solution.weights[fit.panel.bounds[subject] : fit.panel.bounds[subject + 1]]
+    return f"its rows have the weights {', '.join(f'{weight:.2f}' for weight in weights)}"

@@ -9,6 +9,7 @@ from robustgee._analysis.report import Caution, Cautions
 from robustgee._analysis.study import Study, StudyFit
 from robustgee._checks.limits import INLIER_LIMIT, MOST_VISITS, REJECTED, SAMPLE_SIZE, SMALLEST_GROUP
 from robustgee._data.panel.panel import Panel
+from robustgee._estimators.conditional.normal import VANISHED
 from robustgee._estimators.solution import Solution
 from robustgee._inference.fit import Fit
 from robustgee._numerics.linalg import gram
@@ -38,9 +39,6 @@ _MOST_INFORMATION = 0.5
 _MATERIAL_RATIO = 1.7
 # They are significantly larger under this one-sided p-value.
 _SMALL_GROUP_LEVEL = 0.01
-
-# Errors have vanished if their variance is under this share of that about a row's prediction.
-_VANISHED = 1e-3
 
 
 class ScaleRatio(NamedTuple):
@@ -202,5 +200,5 @@ def row_without_errors(fit: Fit) -> int | None:
     shares = fit.model.error_variances / fit.solution.judged_against[1] ** 2
     if fit.panel.var_weights is not None:
         shares /= fit.panel.var_weights
-    has_vanished = strata.sums(1.0 * (shares > _VANISHED)) == 0
+    has_vanished = strata.sums(1.0 * (shares > VANISHED)) == 0
     return int(strata.first_rows[has_vanished].min()) if has_vanished.any() else None

@@ -175,6 +175,8 @@ class Solution(Generic[S]):
     expected: Array | None = None
     #: Each row's standard deviation about that expected value.
     expected_spread: Array | None = None
+    #: A subject that can be read in another way, and the fit under that reading, if it is as good and would matter.
+    second_reading: "tuple[int, Solution[S]] | None" = None
 
     @property
     def judged_against(self) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from robustgee._data.panel.panel import Panel
 from robustgee._estimators.fitted import FittedModel
 from robustgee._estimators.solution import Equation, S, Solution
 from robustgee._families.laws import Law
+from robustgee._messages import without_numpy_errors
 from robustgee._typing import Array
 
 
@@ -46,7 +47,7 @@ class Solver(ABC, Generic[S]):
     def solve(self, panel: Panel, start: Array | None = None) -> Solution[S]:
         """Fit the panel, from the coefficients ``start`` if they are given."""
         # Trial steps may overflow. The iteration detects that and steps back.
-        with np.errstate(all="ignore"):
+        with without_numpy_errors():
             return self._solve(panel, start)
 
     def describe(self, panel: Panel, solution: Solution[S]) -> FittedModel[S]:

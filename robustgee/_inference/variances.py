@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 from statsmodels.tools.numdiff import approx_fprime
 
+from robustgee._estimators.mixed.identification import depends_on
 from robustgee._estimators.mixed.information import VarianceInformation
 from robustgee._inference.testing.reference import critical_value
 from robustgee._typing import Array
@@ -45,6 +46,7 @@ class VarianceUncertainty:
     normal_covariance: Array
     influences: Array | None
     levels_df: list[float]
+    flat_directions: Array
 
     @classmethod
     def of(cls, information: VarianceInformation) -> Self:
@@ -52,7 +54,13 @@ class VarianceUncertainty:
         influences = None
         if panel.has_independent_subjects and panel.n_subjects >= _FEWEST_FOR_SANDWICH:
             influences = information.subject_influences() * np.sqrt(panel.n_subjects / (panel.n_subjects - 1))
-        return cls(information.model.theta, information.expected_covariance, influences, information.levels_df())
+        return cls(
+            information.model.theta,
+            information.expected_covariance,
+            influences,
+            information.levels_df(),
+            information.flat_directions,
+        )
 
     @property
     def method(self) -> str:
@@ -62,12 +70,13 @@ class VarianceUncertainty:
         return f"the sandwich over {len(self.influences)} independent groups"
 
     def linearized(self, function: Callable[[Array], Array]) -> Linearized:
-        """The delta method."""
+        """The delta method. A function that the design does not identify has errors of NaN."""
         with np.errstate(all="ignore"):  # A variance of zero has no correlations.
             values = function(self.theta)
             steps = np.full(len(self.theta), _STEP * self.theta[0])
             jacobian = approx_fprime(self.theta, function, steps, centered=True).reshape(len(values), len(self.theta))
         normal_variances = ((jacobian @ self.normal_covariance) * jacobian).sum(axis=1)
+        normal_variances = np.where(depends_on(self.flat_directions, jacobian), np.nan, np.maximum(normal_variances, 0))
         if self.influences is None:
             return Linearized(values, np.sqrt(normal_variances), np.sqrt(normal_variances))
         sandwich = ((self.influences @ jacobian.T) ** 2).sum(axis=0)

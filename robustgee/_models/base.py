@@ -15,7 +15,7 @@ from robustgee._estimators.specification import FitOptions, Specification
 from robustgee._families.choice import response_reader
 from robustgee._inference.covariance.cov_types import named_type
 from robustgee._inference.covariance.resampling import Resampling
-from robustgee._messages import whole_number
+from robustgee._messages import whole_number, without_numpy_errors
 from robustgee._models.keywords import checks_keywords
 from robustgee._numerics.runtime import blas_for
 from robustgee._results.effects import RandomInterceptResults
@@ -248,7 +248,7 @@ class RobustModel(ModelSurface, Generic[Results]):
     ) -> Results:
         """Solve the estimating equation, estimate the covariance, and wrap the results."""
         covariance_type = named_type(cov_type)
-        with blas_for(len(self._study.names)):
+        with blas_for(len(self._study.names)), without_numpy_errors():
             fit = self._study.solve(options, start_params, constraints)
             kind = self._study.specification.results_kind(self._study.law)
             results = (self._results_class if kind is None else _RESULTS_CLASSES[kind])(

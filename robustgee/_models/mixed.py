@@ -82,8 +82,7 @@ class RobustMixedLM(RobustModel[MixedResults]):
     ) -> None:
         per_row = PerRow(groups, time, offset, None, weights, freq_weights, None, var_weights, column_to_read(scale_by))
         dataset = self._dataset_of(endog, exog, per_row, missing, read_response, RandomArrays(exog_re, exog_vc))
-        assert dataset.random is not None
-        specification = MixedSpecification.of(dataset.random, serial, norm, refine, downweight, scale_by)
+        specification = MixedSpecification.of(dataset, serial, norm, refine, downweight, scale_by)
         self._expose(Study.of(specification, dataset, missing))
 
     @classmethod

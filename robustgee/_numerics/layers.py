@@ -51,7 +51,7 @@ class Layer:
 
     def matrices(self, rows: Array) -> Array:
         """(k, n, n): ``Z G Z'`` for each of k sets of n rows."""
-        columns = self.columns[rows]
+        columns = np.ones((*rows.shape, 1)) if self.design is None else self.design[rows]
         code = self.groups.code[rows]
         in_same_group = code[:, :, None] == code[:, None, :]
         return columns @ self.covariance @ columns.transpose(0, 2, 1) * in_same_group

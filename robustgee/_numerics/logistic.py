@@ -40,7 +40,7 @@ def logistic(design: Array, events: Array, certain: Array) -> Logistic:
     The rows marked ``certain``, and any that the fit separates, take no part. Their fitted probability is their
     outcome.
     """
-    while True:
+    while True:  # Each round makes more rows certain, so this ends.
         used = ~certain if certain.any() else slice(None)  # A slice avoids a copy.
         columns, root = _independent_columns(design[used])
         basis = np.asfortranarray(design[used][:, columns] @ root)

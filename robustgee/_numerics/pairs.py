@@ -130,7 +130,7 @@ class _Selection:
     def find(self) -> float:
         tolerance = self.pairs.fuzz / 1e4
         is_stalled = False  # Whether the last round failed to halve the candidates, as happens among ties.
-        while True:
+        while True:  # Of any two rounds, one takes candidates away or finds the ties, so this ends.
             ends = np.cumsum(self.stops - self.starts)
             n_candidates = ends[-1]
             if n_candidates <= self.most_listed:

@@ -74,7 +74,7 @@ def minimize(objective: Objective, design: Array, response: Array, scale: float)
     width = min(0.3, 300 / n_rows**0.75)
     previous = None
     n_iter = 0
-    while True:
+    while True:  # The width shrinks in every round, so this ends at the narrowest.
         root, gap = _newton(objective, design, response, start, width)
         n_iter += root.n_iter
         # Once the set of rounded corners has settled, the minimum is linear in the width. That predicts its next move.

@@ -11,7 +11,7 @@ import pandas as pd
 from robustgee._data.dataset import RandomTerms
 from robustgee._inference.testing.hypotheses import HypothesisTest
 from robustgee._inference.testing.reference import critical_value
-from robustgee._messages import suggest
+from robustgee._messages import suggest, without_numpy_errors
 from robustgee._pickling import pickled_as
 from robustgee._plots.estimates import caterpillars
 from robustgee._reporting.effects.table import random_terms
@@ -117,7 +117,8 @@ class MixedResults(EffectsResults):
         DataFrame
             A row for each parameter, with the errors' last: its ``level``, ``term`` and ``kind``, which is "variance"
             or "correlation"; and its ``estimate``, ``std err``, ``lower`` and ``upper``. ``attrs["method"]`` says where
-            the standard errors come from.
+            the standard errors come from. What the design does not identify is NaN, and a column ``identified`` says
+            so.
 
         Examples
         --------
@@ -127,12 +128,14 @@ class MixedResults(EffectsResults):
         >>> results.variance_components().set_index("level")["estimate"].round(1).to_dict()
         {'subject': 3.7, 'Residual': 1.1}
         """
-        return self._variances.components(alpha)
+        with without_numpy_errors():
+            return self._variances.components(alpha)
 
     def icc(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate each factor's share of the variance that the fixed effects leave.
 
-        With random slopes, the variances are those of an average row. In a nest, the correlation of two rows with the
+        With random slopes, ``var_weights`` or ``scale_by``, the variances are the means over the fitted rows, and not
+        those of a row of weight 1. In a nest, the correlation of two rows with the
         same inner level is the sum of the shares of that level and of all that contain it.
 
         Parameters
@@ -153,12 +156,14 @@ class MixedResults(EffectsResults):
         >>> results.icc()["estimate"].round(2).to_dict()
         {'subject': 0.77}
         """
-        return self._variances.icc(alpha)
+        with without_numpy_errors():
+            return self._variances.icc(alpha)
 
     def r_squared(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate the shares of the variance that the model explains, as Nakagawa and Schielzeth (2013) define them.
 
-        They describe the bulk of the data, and the intervals take the covariates as fixed.
+        They describe the bulk of the data. As in :meth:`icc`, the variances are means over the fitted rows. The
+        intervals take the covariates as fixed.
 
         Parameters
         ----------
@@ -171,7 +176,8 @@ class MixedResults(EffectsResults):
             The row "marginal" is the share of the fixed effects, and "conditional" that of the fixed and random effects
             together. Each has its ``estimate``, ``std err``, ``lower`` and ``upper``.
         """
-        return self._variances.r_squared(alpha)
+        with without_numpy_errors():
+            return self._variances.r_squared(alpha)
 
     def variance_test(self, smaller: RobustGEEResults) -> HypothesisTest:
         """Test this fit's random effects against those of a smaller fit.

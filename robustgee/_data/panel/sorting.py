@@ -65,7 +65,7 @@ def linear_predictor(dataset: Dataset, order: Array) -> tuple[Dataset, Predictor
     The columns that a nested factor makes redundant are left out too. Any other collinearity is an error.
     """
     dataset = _without_zero_columns(dataset)
-    while True:
+    while True:  # Each round takes a column away, so this ends.
         exog = in_order(dataset.exog, order)
         basis, collinear = orthogonal_basis(exog)
         if not collinear:

@@ -20,13 +20,14 @@ from robustgee._estimators.conditional.covariance.precision import ConditionalRe
 from robustgee._estimators.conditional.search.bounds import after_step, bounded_step
 from robustgee._estimators.conditional.search.matrix_step import explained_cross_products, updated_structure
 from robustgee._estimators.conditional.search.scoring import Derivatives
+from robustgee._estimators.conditional.search.settling import MOST_ROWS, Subjects
 from robustgee._estimators.conditional.subjects import (
     SubjectInfluence,
     consistency_constant,
     prediction_variances,
     subject_deviates,
 )
-from robustgee._estimators.conditional.weights import LEAST_WEIGHT, Deviates, LevelDeviates
+from robustgee._estimators.conditional.weights import DEFAULT_NORM, LEAST_WEIGHT, Deviates, LevelDeviates, Weights
 from robustgee._families.laws import Law
 from robustgee._numerics.linalg import by_row, inverse_root, product, row_slices, times
 from robustgee._typing import Array
@@ -35,12 +36,18 @@ from robustgee.norms import Norm
 #: A residual beyond this many marginal standard deviations is absurd. It is replaced by zero and given no weight, so
 #: that no size of outlier can reach the other rows through rounding.
 ABSURD = 1e4
+
+#: Errors have vanished if their variance is under this share of that about a row's prediction.
+VANISHED = 1e-3
 # The deviate that an absurd residual is given, at which every norm's weight is zero in effect.
 _INFINITELY_FAR = 1e100
 # A row whose weight is under this is reported as rejected, with a weight of exactly zero.
 _REJECTED = 1e3 * LEAST_WEIGHT
 # The constant of the consistency correction for a row.
 _ROW_KAPPA = consistency_constant(1)
+
+# Speed only: a subject is settled by itself for as long as one of its weights moves this far in a round.
+_STILL_MOVING = 0.002
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,6 +70,8 @@ class Settings:
     allows_for_few: bool
     #: The variance of the errors is kept above this.
     least_variance: float = 0.0
+    #: Columns that span the directions of theta along which V does not change.
+    flat_directions: Array = field(default_factory=lambda: np.empty((0, 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,16 +174,60 @@ class NormalModel:
         A row of weight w gets the added variance ``c (1 / w - 1)``, with the conditional variance c that it has now.
         The levels of a layer that is not among the ``level_weights`` get the weight 1.
         """
-        theta = self.theta if theta is None else theta
+        return self.with_added(self._added_variances(row_weights), level_weights, theta)
+
+    def _added_variances(self, row_weights: Array) -> Array:
         reduced = np.flatnonzero(row_weights != 1)
         odds_against = 1 / np.maximum(row_weights[reduced], LEAST_WEIGHT) - 1
         added_variances = np.zeros(len(row_weights))
         added_variances[reduced] = self.precision.conditional_variances[reduced] * odds_against
+        return added_variances
+
+    def with_added(
+        self, added_variances: Array, level_weights: Mapping[int, Array], theta: Array | None = None
+    ) -> Self:
+        theta = self.theta if theta is None else theta
         local_weights = [np.ones(term.groups.count) for term in self.parameters.terms]
         for layer, weights in level_weights.items():
             local_weights[layer] = self.precision.levels[layer].local_weights_for(weights)
         precision = precision_of(self.parameters.covariance(theta), added_variances, local_weights)
         return replace(self, theta=theta, precision=precision)
+
+    @property
+    def has_separate_subjects(self) -> bool:
+        """Whether each subject's weights can be solved for by themselves, given the estimates."""
+        return (
+            self.parameters.crossing is None and len(self.weighted_layers) <= 1 and self.panel.has_independent_subjects
+        )
+
+    def after_round(self, weights: Weights, levels: Mapping[int, LevelDeviates], theta: Array, settles: bool) -> Self:
+        """The model with a round's weights and theta. If it ``settles``, weights that moved are first taken to rest."""
+        added_variances = self._added_variances(weights.rows.values)
+        if settles and self.has_separate_subjects:
+            self._settle(weights, levels, theta, added_variances)
+        return self.with_added(added_variances, weights.level_values, theta)
+
+    def _settle(self, weights: Weights, levels: Mapping[int, LevelDeviates], theta: Array, added: Array) -> None:
+        layer = len(self.parameters.terms) - 1
+        of_subjects = weights.levels.get(layer)
+        subjects = self.panel.subject[weights.rows.moved_beyond(_STILL_MOVING)]
+        subjects = np.union1d(subjects, subjects if of_subjects is None else of_subjects.moved_beyond(_STILL_MOVING))
+        subjects = subjects[self.panel.sizes[subjects] <= MOST_ROWS]
+        if not len(subjects):
+            return
+        residuals = self.usable_residuals(DEFAULT_NORM)
+        some = Subjects.of(self.parameters.covariance(theta), residuals, subjects, levels.get(layer))
+        subject_weights = np.ones(len(subjects)) if of_subjects is None else of_subjects.values[subjects]
+        start = some.current(weights.rows.values, subject_weights, self.precision.conditional_variances)
+        settled = some.settle(start, _STILL_MOVING)
+
+        # An absurd residual was read as zero, so its subject is left to the full rounds.
+        is_usable = (residuals[some.rows] == self.mean.residuals[some.rows]).all(axis=1)
+        is_set = some.is_real & is_usable[:, None]
+        weights.rows.settle_at(some.rows[is_set], settled.weights[:, :-1][is_set])
+        added[some.rows[is_set]] = settled.added[is_set]
+        if of_subjects is not None:
+            of_subjects.settle_at(subjects[is_usable], settled.weights[is_usable, -1])
 
     def with_theta(self, theta: Array) -> Self:
         """The model at other variance parameters, with the same added variances of the rows and local weights."""
@@ -187,6 +240,18 @@ class NormalModel:
     def fitted_values(self) -> Array:
         """The mean of each row. The iteration has no use for it, so it is not kept."""
         return self.law.mean(self.panel, self.coef)[0]
+
+    def log_likelihood(self) -> float:
+        """The normal log-likelihood, or the restricted one, as lme4 defines them. No row may be down-weighted."""
+        residuals = self.mean.residuals
+        log_variance_unit = np.log(2 * np.pi * self.settings.unit**2)
+        deviance = self.precision.log_det() + len(residuals) * log_variance_unit
+        deviance += residuals @ self.precision.multiply(residuals[:, None])[:, 0]
+        if self.settings.reml:
+            # The determinant of the information is taken for the user's coefficients, in the response's units.
+            root = self.panel.predictor.basis @ self.curvature().coef_root
+            deviance -= 2 * np.log(np.linalg.svd(root, compute_uv=False)).sum() + root.shape[1] * log_variance_unit
+        return float(-deviance / 2)
 
     @property
     def fewest_levels(self) -> int:
@@ -201,6 +266,16 @@ class NormalModel:
         # A serial correlation and the variance of a random effect can nearly stand in for each other.
         has_rival_dependence = parameters.serial and parameters.n_linear > 1
         return not (has_error_spreads or has_rival_dependence)
+
+    @property
+    def has_vanished_errors(self) -> bool:
+        """Whether the errors of some visit or stratum have no variance left beneath the random effects."""
+        error_spread = self.parameters.spreads(self.theta)[1]
+        if error_spread is None or self.parameters.spread_design is None:
+            return False
+        shares = self.theta[0] * error_spread**2 / self.precision.conditional_variances
+        strata = self.parameters.spread_strata[1]
+        return bool(len(strata)) and bool(np.bincount(strata, shares > VANISHED).min() == 0)
 
     @property
     def weighted_layers(self) -> range:
@@ -249,15 +324,16 @@ class NormalModel:
         deviates = Deviates(rows, {})
         if norm.downweights:
             for layer in self.weighted_layers:
-                deviates.levels[layer] = self._level_deviates(layer, conditional.totals[layer])
+                deviates.levels[layer] = subject_deviates(
+                    self.precision.levels[layer],
+                    conditional.totals[layer],
+                    self.influences.get(layer),
+                    self.settings.is_working,
+                )
         if residuals is not self.mean.residuals:
             is_absurd = residuals != self.mean.residuals
             deviates.rows[is_absurd] = np.copysign(_INFINITELY_FAR, self.mean.residuals[is_absurd])
         return conditional, deviates
-
-    def _level_deviates(self, layer: int, totals: Array) -> LevelDeviates:
-        levels = self.precision.levels[layer]
-        return subject_deviates(levels, totals, self.influences.get(layer), self.settings.is_working)
 
     # Scores and information
 

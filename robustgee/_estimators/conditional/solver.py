@@ -11,6 +11,7 @@ from robustgee._estimators.conditional.covariance.parameters import Parameters
 from robustgee._estimators.conditional.equation import linearize
 from robustgee._estimators.conditional.normal import NormalModel, Settings
 from robustgee._estimators.conditional.search.iteration import Iteration, Unknowns
+from robustgee._estimators.conditional.search.readings import best_reading, differences
 from robustgee._estimators.conditional.search.start import StartingScale, find_first_weights, starting_coef
 from robustgee._estimators.conditional.weights import DEFAULT_NORM
 from robustgee._estimators.m.problem import VISIT_SPREAD_NOISE
@@ -175,20 +176,46 @@ class ConditionalSolver(Solver[ConditionalState]):
     def _solve(self, panel: Panel, start: Array | None) -> Solution[ConditionalState]:
         limits = Limits.of(panel)
         iteration = Iteration(self._starting_model(panel, start, limits))
+        rival = None
         if not self.norm.downweights:
             iteration, converged = self._run(iteration, self.norm)
         else:
-            find_first_weights(iteration)
-            # The covariance always comes from the default norm, since the consistency correction holds for that one.
-            iteration, converged = self._run(iteration, DEFAULT_NORM)
-            if repr(self.norm) != repr(DEFAULT_NORM):
-                converged &= iteration.run(self.norm, self.options.maxiter, Unknowns.WEIGHTS_AND_COEFFICIENTS)
+            iteration, converged, rival = self._robust_root(iteration)
+            converged &= self._with_own_norm(iteration)
         if iteration.model.theta[0] <= _DEGENERATE_ERROR_VARIANCE:
             raise FitError(
                 "Most responses follow exactly from their subject's others, so there is no spread within subjects to "
                 "judge them by. Look for a response that is constant within subjects, or use residuals='marginal'."
             )
-        return self._solution(iteration.model, converged, iteration.n_iter, limits)
+        solution = self._solution(iteration.model, converged, iteration.n_iter, limits)
+        if rival is None:
+            return solution
+        subject = int(differences(iteration.model, rival).argmax())
+        other = Iteration(rival)
+        self._with_own_norm(other)
+        return replace(solution, second_reading=(subject, self._solution(other.model, True, 0, limits)))
+
+    def _robust_root(
+        self, iteration: Iteration[NormalModel]
+    ) -> tuple[Iteration[NormalModel], bool, NormalModel | None]:
+        """The root that the rule chooses, whether it converged, and any other root that the user must be told of.
+
+        The covariance always comes from the default norm, since the consistency correction holds for that one.
+        """
+        find_first_weights(iteration)
+        iteration, converged = self._run(iteration, DEFAULT_NORM)
+        if not (converged and self.allows_for_few):
+            return iteration, converged, None
+        best, rival = best_reading(iteration.model, self.options.maxiter)
+        if best is not iteration.model:
+            iteration, converged = self._run(Iteration(best, iteration.n_iter), DEFAULT_NORM)
+        return iteration, converged, rival
+
+    def _with_own_norm(self, iteration: Iteration[NormalModel]) -> bool:
+        """Solve for the weights and the coefficients under any other norm, and say whether that converged."""
+        if repr(self.norm) == repr(DEFAULT_NORM):
+            return True
+        return iteration.run(self.norm, self.options.maxiter, Unknowns.WEIGHTS_AND_COEFFICIENTS)
 
     def _run(self, iteration: Iteration[NormalModel], norm: Norm) -> tuple[Iteration[NormalModel], bool]:
         """Solve for all the unknowns, and say whether that converged."""

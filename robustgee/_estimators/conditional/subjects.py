@@ -90,13 +90,6 @@ def subject_deviates(
     return LevelDeviates(distances, adjusted, _statistics(levels, adjusted, totals.shape[1]))
 
 
-def held_subject_deviates(levels: LevelEffects, totals: Array, adjustments: Array) -> LevelDeviates:
-    """The same for a few subjects out of many, whose ratios ``d* / d`` are held at those that they had among all."""
-    distances = _distances_and_scores(levels, totals)[0]
-    adjusted = adjustments * distances
-    return LevelDeviates(distances, adjusted, _statistics(levels, adjusted, totals.shape[1]))
-
-
 def _distances_and_scores(levels: LevelEffects, totals: Array) -> tuple[Array, Array]:
     """d and ``inverse(C) b`` for each subject."""
     effects = levels.estimated_effects(totals)

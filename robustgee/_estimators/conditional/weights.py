@@ -1,6 +1,5 @@
 """From conditional residuals to the weights of rows and subjects, and the constants that go with a norm."""
 
-import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Self
@@ -66,6 +65,10 @@ def full_weight_within(norm: Norm) -> float:
     return norm.a if type(norm) is Hampel else 0.0
 
 
+def next_step_lengths(lengths: Array, has_turned: Array, recovery: float = _RECOVERY) -> Array:
+    return np.where(has_turned, lengths / 2, np.minimum(lengths * recovery, 1))
+
+
 class DampedWeights:
     """Weights that move towards their targets, each in shorter steps once it has changed direction.
 
@@ -77,6 +80,8 @@ class DampedWeights:
         self._step_lengths = np.ones(len(values))
         self._last_directions = np.zeros(len(values), dtype=np.int8)
         self._n_rounds = 0
+        #: The positions of the weights that the last step moved, and how far it moved each.
+        self.last_moves = (np.empty(0, dtype=int), np.empty(0))
 
     def move_towards(self, norm: Norm, deviates: Array) -> float:
         """Take one step towards the norm's weights, cut to between 0 and 1. Return the sum of the squared moves."""
@@ -92,29 +97,24 @@ class DampedWeights:
         lengths = self._step_lengths[moving]
         self._n_rounds += 1
         recovery = _RECOVERY if self._n_rounds <= _ROUNDS_WITH_RECOVERY else 1.0
-        lengths = np.where(has_turned, lengths / 2, np.minimum(lengths * recovery, 1))
+        lengths = next_step_lengths(lengths, has_turned, recovery)
         self._step_lengths[moving] = lengths
         self._last_directions[moving] = np.sign(gaps)
 
         # A whole step lands exactly on its target, so that a full weight is exactly 1.
         moves = lengths * gaps
         self.values[moving] = np.where(lengths == 1, targets[unsettled], self.values[moving] + moves)
+        self.last_moves = (moving, moves)
         return float(moves @ moves)
 
-    def part(self, positions: Array) -> Self:
-        """A copy of some of the weights, which goes on with the same step lengths."""
-        part = copy.copy(self)
-        part.values = self.values[positions]
-        part._step_lengths = self._step_lengths[positions]
-        part._last_directions = self._last_directions[positions]
-        return part
+    def moved_beyond(self, limit: float) -> Array:
+        positions, moves = self.last_moves
+        return positions[np.abs(moves) > limit]
 
-    def take_back(self, part: Self, positions: Array) -> None:
-        """Go on from where that copy has got to."""
-        self.values[positions] = part.values
-        self._step_lengths[positions] = part._step_lengths
-        self._last_directions[positions] = part._last_directions
-        self._n_rounds = part._n_rounds
+    def settle_at(self, positions: Array, values: Array) -> None:
+        """Put some weights where they were found to come to rest, and forget how they got there."""
+        self.values[positions] = values
+        self._last_directions[positions] = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,12 +139,3 @@ class Weights:
         for layer, of_levels in deviates.levels.items():
             squared_move += self.levels[layer].move_towards(norm, of_levels.statistics)
         return squared_move
-
-    def part(self, rows: Array, subjects: Array) -> Self:
-        """A copy of the weights of some subjects and of their rows. The subjects must be the only levels."""
-        return type(self)(self.rows.part(rows), {layer: each.part(subjects) for layer, each in self.levels.items()})
-
-    def take_back(self, part: Self, rows: Array, subjects: Array) -> None:
-        self.rows.take_back(part.rows, rows)
-        for layer, weights in self.levels.items():
-            weights.take_back(part.levels[layer], subjects)

@@ -1,16 +1,19 @@
 """The covariance of a mixed model, as a working structure."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import Any, Self
 
 import numpy as np
+from scipy import linalg
 
 from robustgee._data.panel.layout import Layout
 from robustgee._data.panel.views import nesting_of, series_of
 from robustgee._estimators.conditional.covariance.errors import ResponseCovariance
 from robustgee._estimators.conditional.covariance.parameters import Parameters, Term
 from robustgee._estimators.conditional.normal import precision_of
+from robustgee._estimators.mixed.identification import depends_on
 from robustgee._messages import number
 from robustgee._numerics.crossing import Crossing
 from robustgee._numerics.groups import Groups
@@ -18,7 +21,6 @@ from robustgee._numerics.linalg import by_row, gram, inverse_root
 from robustgee._pickling import pickled_as
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
-from robustgee.cov_struct._serial import decayed
 
 #: A variance under this share of the errors' variance is on its boundary, and is reported as zero.
 BOUNDARY = 1e-7
@@ -29,16 +31,24 @@ class RandomEffects(WorkingStructure):
     """The sum of each factor's ``Z G Z'`` and the covariance of the errors, scaled to a correlation matrix.
 
     ``levels``, ``blocks`` and ``n_correlated`` describe the columns of the layout's ``effects``, as in ``RandomTerms``.
+    ``labels`` names them in messages.
 
     A fitted copy holds the estimates: ``covariance`` for all the effects, ``variance`` for the errors, and
     ``dep_params`` for the serial correlation of errors that are one ``step`` apart. If the errors differ in spread,
-    ``error_spread`` has the factor on the standard deviation of each fitted row.
+    ``error_spread`` has the factor on the standard deviation of each fitted row. If the design does not identify
+    all the parameters, ``unidentified`` marks the arbitrary entries of the covariance. The errors are its last effect.
     """
 
     uses_levels = True
+    # Older pickles have neither.
+    labels: Sequence[str] = ()
+    unidentified: Array | None = None
 
-    def __init__(self, levels: list[int], blocks: list[int], n_correlated: int, serial: bool) -> None:
+    def __init__(
+        self, levels: list[int], blocks: list[int], n_correlated: int, serial: bool, labels: Sequence[str] = ()
+    ) -> None:
         super().__init__()
+        self.labels = labels
         self.levels = levels
         self.blocks = blocks
         self.n_correlated = n_correlated
@@ -147,6 +157,24 @@ class RandomEffects(WorkingStructure):
             fitted.step = series_of(parameters.layout)[1].step
         return fitted
 
+    def arbitrary_entries(self, parameters: Parameters, flat: Array) -> Array | None:
+        """The mask for ``unidentified``, from the flat directions of theta."""
+        if not flat.size:
+            return None
+        basis = self.basis(parameters.layout)
+        steps = np.eye(parameters.size)
+        gradients = [
+            linalg.block_diag(self.covariance_of_effects(parameters.matrices(step), basis), step[0]) for step in steps
+        ]
+        return depends_on(flat, np.array(gradients).reshape(parameters.size, -1).T).reshape(gradients[0].shape)
+
+    def label_of(self, parameters: Parameters, index: int) -> str:
+        """The effect that an entry of theta belongs to, in words."""
+        for term, place, columns in zip(parameters.terms, parameters.term_slices, self.term_columns(), strict=True):
+            if place.start <= index < place.stop and self.labels:
+                return self.labels[columns[term.free[index - place.start][0]]]
+        return "the errors"
+
     def _fitted_parameters(self, layout: Layout) -> tuple[Parameters, Array]:
         """The parameters and theta, in the response's units. Any ``error_spread`` is that of the layout's rows."""
         parameters = self.parameters(layout, np.eye(len(self.covariance)))
@@ -181,20 +209,8 @@ class RandomEffects(WorkingStructure):
 
     def working_matrix(self, layout: Layout, rows: Array) -> Array:
         covariance = self._covariance(layout)
-        matrices = self.variance * self._error_correlations(layout, rows)
-        matrices += sum(layer.matrices(rows) for layer in covariance.layers)
-        spread = np.sqrt(covariance.scaled(covariance.diagonal, -2))[rows]
-        return matrices / spread[:, :, None] / spread[:, None, :]
-
-    def _error_correlations(self, layout: Layout, rows: Array) -> Array:
-        is_same_row = rows[:, :, None] == rows[:, None, :]
-        if not self.serial:
-            return 1.0 * is_same_row
-        times = layout.time[rows]
-        series = nesting_of(layout).groups[-1].code[rows]
-        correlations = decayed(self.dep_params, np.abs(times[:, :, None] - times[:, None, :]) / self.step)
-        is_same_series = series[:, :, None] == series[:, None, :]
-        return np.where(is_same_row, 1, correlations * is_same_series)
+        spread = np.sqrt(covariance.diagonal)[rows]
+        return covariance.matrices(rows) / spread[:, :, None] / spread[:, None, :]
 
     def n_params(self) -> int:
         sizes = np.bincount(self.blocks)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from robustgee._estimators.conditional.covariance.parameters import Term
 from robustgee._estimators.conditional.normal import NormalModel
@@ -16,6 +17,7 @@ from robustgee._estimators.conditional.search.scoring import Derivatives
 from robustgee._estimators.conditional.subjects import lost_share_of_variance_information, variance_efficiency
 from robustgee._estimators.conditional.weights import DEFAULT_NORM, LevelDeviates
 from robustgee._estimators.mixed.effects import BOUNDARY
+from robustgee._estimators.mixed.identification import Identification
 from robustgee._numerics.linalg import by_row
 from robustgee._typing import Array
 from robustgee.norms import Norm
@@ -23,8 +25,11 @@ from robustgee.norms import Norm
 # A numerical derivative moves a variance by this share of the variance of what estimates it.
 _STEP = 1e-5
 # Eigenvalues of an information matrix with a unit diagonal are raised to this. The data say nothing about such a
-# direction, and its standard error is then huge.
+# direction, and its standard error is then huge. A flat direction has no such error, since nothing depends on it.
 _LEAST_EIGENVALUE = 1e-9
+
+# A combination of directions is flat if under this share of it is left outside the flat ones.
+_FLAT = 1e-5
 
 
 class VarianceInformation:
@@ -37,6 +42,7 @@ class VarianceInformation:
         self._conditional, self._deviates = self.model.standardize(self._norm)
         self._curvature = self.model.curvature(self._conditional)
         self._derivatives = Derivatives(model.parameters, model.theta, model.precision)
+        self.flat_directions = Identification.of(model).flat
 
     # The coefficients
 
@@ -134,9 +140,17 @@ class VarianceInformation:
         return covariance * np.outer(factors, factors)
 
     @cached_property
+    def _inverse_expected(self) -> Array:
+        """The inverse of the expected information, within the directions that are not flat."""
+        others = (
+            linalg.null_space(self.flat_directions.T) if self.flat_directions.size else np.eye(len(self.model.theta))
+        )
+        return others @ _inverse(others.T @ self._expected_information @ others) @ others.T
+
+    @cached_property
     def expected_covariance(self) -> Array:
         """The covariance of theta under normality, from the expected information and without regard to its bounds."""
-        return self._with_cost_of_weights(_inverse(self._expected_information))
+        return self._with_cost_of_weights(self._inverse_expected)
 
     def observed_covariance(self) -> Array:
         """The covariance of theta from the observed information, for a G that keeps its rank.
@@ -145,6 +159,9 @@ class VarianceInformation:
         the observed information is not positive definite, the expected one serves.
         """
         directions, bending = self._directions_at_rank()
+        if self.flat_directions.size:
+            # Moves that differ by a flat direction are one move, of which the one that bends least counts.
+            directions, bending = _without_flat(directions, bending, self.flat_directions)
         observed = 2 * self._average_information - self._expected_information
         information = directions.T @ observed @ directions + bending
         if not _is_definite(information):
@@ -189,7 +206,7 @@ class VarianceInformation:
         scores = (
             np.column_stack([model.panel.sums(form - trace) for form, trace in zip(forms, traces, strict=True)]) / 2
         )
-        influences = (scores - scores.mean(axis=0)) @ _inverse(self._expected_information)
+        influences = (scores - scores.mean(axis=0)) @ self._inverse_expected
         if not self._norm.downweights:
             return influences
 
@@ -233,6 +250,19 @@ def _moves_at_rank(term: Term, entries: Array, score: Array, boundary: float) ->
                 bend = -2 * min(pressures[second], 0) / variances[first] if second < n_null else 0.0
                 moves.append((term.entries(tilt + tilt.T), bend))
     return moves
+
+
+def _without_flat(directions: Array, bending: Array, flat: Array) -> tuple[Array, Array]:
+    """Independent directions that give the same changes of V, with the least information from the bend for each."""
+    left, sizes, right = np.linalg.svd(directions - flat @ (flat.T @ directions))
+    rank = int((sizes > _FLAT * sizes[0]).sum())
+    rotated = right @ bending @ right.T
+    kept, redundant = slice(rank), slice(rank, None)
+    if rank == len(right):
+        return directions, bending
+    inverse = linalg.pinvh(rotated[redundant, redundant], atol=_FLAT**2 * bending.max())
+    relief = rotated[kept, redundant] @ inverse @ rotated[redundant, kept]
+    return left[:, :rank] * sizes[:rank], rotated[kept, kept] - relief
 
 
 def _is_definite(matrix: Array) -> bool:

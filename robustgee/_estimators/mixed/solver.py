@@ -13,12 +13,15 @@ from robustgee._estimators.conditional.search.start import StartingScale
 from robustgee._estimators.conditional.solver import ConditionalSolver, ConditionalState
 from robustgee._estimators.fitted import FittedModel
 from robustgee._estimators.mixed.effects import RandomEffects
+from robustgee._estimators.mixed.identification import Identification
 from robustgee._estimators.mixed.information import VarianceInformation
 from robustgee._estimators.mixed.predicted import PredictedEffects
 from robustgee._estimators.solution import Solution
+from robustgee._estimators.spread import Limits
 from robustgee._numerics.groups import Groups
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
+from robustgee.exceptions import FitError
 from robustgee.norms import Norm
 
 # Under scale_by="mean", the fitted values that set the spreads are renewed until their logs change by less than this.
@@ -51,6 +54,17 @@ class MixedSolver(ConditionalSolver):
             return parameters
         return replace(parameters, error_spread=reference_spread(panel) / np.sqrt(panel.var_weights))
 
+    def _starting_model(self, panel: Panel, start: Array | None, limits: Limits) -> NormalModel:
+        model = super()._starting_model(panel, start, limits)
+        flat, confounded = Identification.of(model)
+        if confounded is not None and self.options.reml:
+            raise FitError(
+                f"The variance of {self.structure.label_of(model.parameters, confounded)} cannot be estimated, because "
+                "the fixed effects already give each of its levels a mean of its own. A factor is either fixed or "
+                "random: leave it out of one of the two parts of the formula."
+            )
+        return replace(model, settings=replace(model.settings, flat_directions=flat))
+
     def _within_share(self, scale: StartingScale, parameters: Parameters) -> float:
         return scale.error_share(parameters)
 
@@ -75,6 +89,7 @@ class MixedSolver(ConditionalSolver):
         """As for a working structure, but the scale is the variance of the errors alone, at a variance weight of 1."""
         unit = model.settings.unit
         structure = self.structure.fitted(model.parameters, model.theta, unit, reference_spread(model.panel))
+        structure.unidentified = self.structure.arbitrary_entries(model.parameters, model.settings.flat_directions)
         return structure, structure.variance, unit * np.sqrt(model.precision.covariance.diagonal)
 
     def describe(self, panel: Panel, solution: Solution[ConditionalState]) -> "FittedMixedModel":

@@ -5,7 +5,7 @@ from typing import Literal, Self, get_args
 
 import numpy as np
 
-from robustgee._data.dataset import Dataset, RandomTerms
+from robustgee._data.dataset import Dataset
 from robustgee._data.inputs.arguments import scale_kind
 from robustgee._data.panel.panel import Panel
 from robustgee._data.panel.views import nesting_of
@@ -76,13 +76,15 @@ class MixedSpecification(Specification[ConditionalState]):
     @classmethod
     def of(
         cls,
-        random: RandomTerms,
+        dataset: Dataset,
         serial: Literal["ar1"] | None,
         norm: NormLike | None,
         refine: bool,
         downweight: Downweight,
         scale_by: ScaleBy | None,
     ) -> Self:
+        random = dataset.random
+        assert random is not None
         refine = true_or_false("refine", refine)
         is_serial = choose("serial", serial, (None, "ar1")) is not None
         default_norm: NormLike = DEFAULT_NORM if refine else "huber"
@@ -99,9 +101,11 @@ class MixedSpecification(Specification[ConditionalState]):
             )
         if not refine and random.crossed is not None:
             raise ValueError(_NOT_BY_GILL)
+        names = [str(dataset.subject_labels.name), *random.level_names]
+        labels = [f"{term!r} of {names[level]!r}" for term, level in zip(random.terms, random.levels, strict=True)]
         return cls(
             family=plain.family,
-            structure=RandomEffects(random.levels, random.blocks, random.n_correlated, is_serial),
+            structure=RandomEffects(random.levels, random.blocks, random.n_correlated, is_serial, labels),
             norm=plain.norm,
             refine=refine,
             downweight=chosen_downweight,

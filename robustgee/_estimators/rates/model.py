@@ -12,7 +12,7 @@ import numpy as np
 
 from robustgee._data.panel.panel import Panel
 from robustgee._estimators.conditional.subjects import SubjectInfluence
-from robustgee._estimators.conditional.weights import Deviates, LevelDeviates, full_weight_within
+from robustgee._estimators.conditional.weights import Deviates, LevelDeviates, Weights, full_weight_within
 from robustgee._estimators.rates.correction import CorrectionTable
 from robustgee._estimators.rates.judging import SubjectRule, least_allowance
 from robustgee._estimators.rates.rows import WITHIN, WeightedRows
@@ -100,6 +100,9 @@ class RateModel:
         subject_weights = level_weights.get(SUBJECTS, np.ones(self.panel.n_subjects))
         rows = self.rows.with_weights(row_weights, subject_weights, self.theta if theta is None else theta)
         return replace(self, rows=rows)
+
+    def after_round(self, weights: Weights, levels: Mapping[int, LevelDeviates], theta: Array, settles: bool) -> Self:
+        return self.with_weights(weights.rows.values, weights.level_values, theta)
 
     def with_influence(self, curvature: Curvature) -> Self:
         return replace(self, influence=SubjectInfluence(self.rows.subject_weights, curvature.prediction_variances))

@@ -13,8 +13,8 @@ from robustgee._inference.covariance.leverage import Leverage
 from robustgee._typing import Array
 from robustgee.exceptions import FitError
 
-# Degrees of freedom are kept under this, which stands for the normal where a covariance does not depend on theta.
-_MOST_DF = 1e9
+#: Degrees of freedom are kept under this, which stands for the normal where a covariance does not depend on theta.
+MOST_DF = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class ModelDf:
         standardized = contrasts @ self.root
         variances = (standardized**2).sum(axis=1)
         noise = sum(((standardized @ change) * standardized).sum(axis=1) ** 2 for change in self.noise)
-        return 2 / np.maximum(noise / np.maximum(variances**2, 1e-300), 2 / _MOST_DF)
+        return 2 / np.maximum(noise / np.maximum(variances**2, 1e-300), 2 / MOST_DF)
 
     def joint(self, contrasts: Array) -> tuple[float, float]:
         """For a test of q contrasts: the factor on ``W / q`` that makes it an F, and the denominator's df."""
@@ -75,7 +75,7 @@ class ModelDf:
         basis = np.linalg.qr((contrasts @ self.root).T)[0]
         changes = basis.T @ self.noise @ basis
         a1 = float((np.einsum("kaa->k", changes) ** 2).sum())
-        a2 = max(float((changes**2).sum()), 2 * q / _MOST_DF)
+        a2 = max(float((changes**2).sum()), 2 * q / MOST_DF)
 
         b = (a1 + 6 * a2) / (2 * q)
         g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
@@ -91,7 +91,7 @@ class ModelDf:
                 f"Kenward and Roger's approximation fails for these {q} contrasts, since the variances are too "
                 "uncertain. Test fewer at a time, or use cov_type='satterthwaite'."
             )
-        return float(factor), float(min(df, _MOST_DF))
+        return float(factor), float(min(df, MOST_DF))
 
 
 @dataclass(frozen=True, eq=False)

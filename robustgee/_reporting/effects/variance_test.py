@@ -55,19 +55,6 @@ class _Refit:
         fit = analysis.fit.refit(solver, panel.take_rows(is_kept), "classical fit", analysis.fit.solution.coef)
         return cls(solver.model_at(fit.panel, fit.solution.coef, fit.solution), analysis.study.order[is_kept])
 
-    @property
-    def deviance(self) -> float:
-        """Minus twice the log-likelihood or the restricted one, apart from a constant."""
-        model = self.model
-        log_unit = np.log(model.settings.unit)
-        residuals = model.mean.residuals
-        deviance = model.precision.log_det() + 2 * len(residuals) * log_unit
-        deviance += residuals @ model.precision.multiply(residuals[:, None])[:, 0]
-        if model.settings.reml:
-            # The determinant of the information is taken for the user's coefficients, in the response's units.
-            root = model.panel.predictor.basis @ model.curvature().coef_root
-            deviance -= 2 * np.log(np.linalg.svd(root, compute_uv=False)).sum() + 2 * root.shape[1] * log_unit
-        return float(deviance)
 
     def directions(self, probe: Array) -> Array:
         """(N, k): the product of the probe and the derivative of the random effects' covariance in each parameter.
@@ -103,7 +90,7 @@ def variance_test(larger: Analysis, smaller: Analysis) -> HypothesisTest:
         raise ValueError(_NOT_NESTED)
     is_on_boundary = _is_on_boundary(full, reduced, len(is_kept))
 
-    statistic = reduced.deviance - full.deviance
+    statistic = 2 * (full.model.log_likelihood() - reduced.model.log_likelihood())
     statistic = statistic if statistic > _ROUNDING else 0.0
     name = "Restricted likelihood ratio test" if larger.options.reml else "Likelihood ratio test"
     notes = []

@@ -24,6 +24,8 @@ from robustgee._statsmodels.table import Table
 from robustgee._typing import Array
 
 RESIDUAL = "Residual"
+
+_OPEN = "not identified"
 _COLUMNS = ["estimate", "std err", "lower", "upper"]
 
 # The correlations of the random effects are on their boundary if their matrix has an eigenvalue under this.
@@ -63,6 +65,19 @@ class Variances:
         # The layers are listed with the subjects' last.
         self._levels_df = np.array(self._uncertainty.levels_df[::-1])
 
+    def _finished(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with its method, and with intervals that hold their estimates. What is arbitrary is left blank."""
+        table["lower"] = np.minimum(table["lower"], table["estimate"].fillna(np.inf))
+        table["upper"] = np.maximum(table["upper"], table["estimate"].fillna(-np.inf))
+        table.attrs["method"] = self._uncertainty.method
+        if self._analysis.study.dataset.var_weights is not None and "kind" not in table:
+            table.attrs["row"] = "an average row, whose error variance is the mean over the fitted rows"
+        is_arbitrary = table["std err"].isna() & table["estimate"].notna()
+        if self._uncertainty.flat_directions.size and is_arbitrary.any():
+            table.loc[is_arbitrary, _COLUMNS] = np.nan
+            table["identified"] = ~is_arbitrary
+        return table
+
     def _covariance(self, theta: Array) -> Array:
         return self._squared_unit * self._structure.covariance_of_effects(self._parameters.matrices(theta), self._basis)
 
@@ -73,8 +88,7 @@ class Variances:
         rows = [*self._rows_of_effects(alpha), *self._rows_of_errors(alpha)]
         labels = pd.DataFrame([(row.level, row.term, row.kind) for row in rows], columns=["level", "term", "kind"])
         table = labels.join(pd.DataFrame([row.numbers for row in rows], columns=_COLUMNS))
-        table.attrs["method"] = self._uncertainty.method
-        return table
+        return self._finished(table)
 
     def covariance_errors(self) -> Array:
         """The standard error of each entry in the covariance of all the effects."""
@@ -188,8 +202,7 @@ class Variances:
         numbers = np.column_stack([odds.values / (1 + odds.values), odds.errors / (1 + odds.values) ** 2, limits])
         table = pd.DataFrame(numbers, pd.Index(factor_names(self._analysis), name="level"), _COLUMNS)
         table = table.iloc[np.unique(self._random.levels)]
-        table.attrs["method"] = self._uncertainty.method
-        return table
+        return self._finished(table)
 
     def r_squared(self, alpha: float) -> pd.DataFrame:
         """Nakagawa and Schielzeth's (2013) shares, with Johnson's (2014) mean variance for random slopes."""
@@ -213,8 +226,7 @@ class Variances:
         slopes = np.array([2 * roots[0] / (1 + roots[0] ** 2) ** 2, 1 - conditional[0]])
         numbers = np.insert(np.array([marginal, conditional]), 1, slopes * errors, axis=1)
         table = pd.DataFrame(numbers, ["marginal", "conditional"], _COLUMNS)
-        table.attrs["method"] = self._uncertainty.method
-        return table
+        return self._finished(table)
 
     def _spread_of_fixed_part(self) -> tuple[float, float]:
         """The standard deviation of ``X beta`` over the rows, and its standard error."""
@@ -254,21 +266,31 @@ def _correlation_matrix(structure: RandomEffects) -> Array:
         return to_correlation(structure.covariance)
 
 
+def _cells(variance: float, is_arbitrary: bool) -> list[str]:
+    return [_OPEN, ""] if is_arbitrary else [number(variance), number(np.sqrt(max(variance, 0)))]
+
+
 def variance_table(analysis: Analysis) -> Table:
     """A row for each random effect and for the errors, with its correlations with the earlier effects of its block."""
     random = random_terms(analysis)
     structure = random_structure(analysis)
     names = factor_names(analysis)
     correlations = _correlation_matrix(structure)
+    is_arbitrary = structure.unidentified
+    if is_arbitrary is None:
+        is_arbitrary = np.zeros(np.add(structure.covariance.shape, 1), dtype=bool)
     n_correlations = np.bincount(random.blocks).max() - 1
 
     rows = []
     for column in np.argsort(random.levels, kind="stable"):
         earlier = [other for other in range(column) if random.blocks[other] == random.blocks[column]]
         variance = structure.covariance[column, column]
-        cells = [names[random.levels[column]], random.terms[column], number(variance), number(np.sqrt(variance))]
-        rows.append(cells + [f"{value:.3f}" for value in correlations[column, earlier]])
-    rows.append([RESIDUAL, "", number(structure.variance), number(np.sqrt(structure.variance))])
+        cells = [names[random.levels[column]], random.terms[column], *_cells(variance, is_arbitrary[column, column])]
+        for other in earlier:
+            is_open = is_arbitrary[np.ix_([column, other], [column, other])].any()
+            cells.append(_OPEN if is_open else f"{correlations[column, other]:.3f}")
+        rows.append(cells)
+    rows.append([RESIDUAL, "", *_cells(structure.variance, is_arbitrary[-1, -1])])
 
     headings = ["level", "term", "variance", "std dev", *(["corr"] + [""] * n_correlations)[:n_correlations]]
     padded = [cells + [""] * (len(headings) - len(cells)) for cells in rows]
@@ -280,6 +302,13 @@ def variance_notes(analysis: Analysis) -> list[str]:
     structure = random_structure(analysis)
     method = "REML" if analysis.options.reml else "maximum likelihood"
     notes = [f"The variances are estimated by {method}."]
+    if structure.unidentified is not None:
+        return [
+            *notes,
+            "The design does not identify all the variances and correlations, as when no subject has two of the "
+            "effects together. It does identify the covariance of the responses, so the fixed effects and their tests "
+            "stand.",
+        ]
     boundary = None
     if not structure.covariance.diagonal().all():
         boundary = "A variance is at zero"

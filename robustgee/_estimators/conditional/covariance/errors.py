@@ -53,6 +53,10 @@ class Errors(ABC):
         return float(np.einsum("nk,nk->", values, self.multiply(values)))
 
     @abstractmethod
+    def matrices(self, rows: Array) -> Array:
+        """(k, n, n): E for each of k sets of n rows. The entries of a row that is listed again do not matter."""
+
+    @abstractmethod
     def whiten(self, values: Array) -> Array:
         """The product of an inverse root of E and (N, k) values."""
 
@@ -66,6 +70,9 @@ class IndependentErrors(Errors):
 
     def quadratic_form(self, values: Array) -> float:
         return self.variance * float(np.einsum("nk,nk->", values, values))
+
+    def matrices(self, rows: Array) -> Array:
+        return self.variance * (rows[:, :, None] == rows[:, None, :])
 
     def whiten(self, values: Array) -> Array:
         return values / np.sqrt(self.variance)
@@ -122,6 +129,14 @@ class ResponseCovariance:
             if layer.covariance.any():
                 total += layer.multiply(values)
         return self.scaled(total, 1)
+
+    def matrices(self, rows: Array) -> Array:
+        """(k, n, n): V for each of k sets of n rows."""
+        matrices = self.errors.matrices(rows) + sum(layer.matrices(rows) for layer in self.layers)
+        if self.relative_spread is None:
+            return matrices
+        spread = self.relative_spread[rows]
+        return matrices * spread[:, :, None] * spread[:, None, :]
 
     def whiten(self, values: Array) -> Array:
         """The product of an inverse root of V and (N, k) values."""

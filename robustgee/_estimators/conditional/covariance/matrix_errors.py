@@ -78,6 +78,9 @@ class MatrixErrors(Errors):
             block.multiply(values, result)
         return result
 
+    def matrices(self, rows: Array) -> Array:
+        return self.variance * self.structure.working_matrix(self.layout, rows)
+
     def whiten(self, values: Array) -> Array:
         return self.structure.whiten(self.layout, values) / np.sqrt(self.variance)
 

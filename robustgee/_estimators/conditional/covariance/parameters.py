@@ -113,6 +113,17 @@ class Parameters:
         """How many variances and covariances theta begins with. V is linear in those."""
         return self.term_slices[-1].stop
 
+    @cached_property
+    def variance_indices(self) -> list[int]:
+        """Where in theta the variances of the random effects are."""
+        pairs = zip(self.terms, self.term_slices, strict=True)
+        return [
+            place.start + index
+            for term, place in pairs
+            for index, (row, column) in enumerate(term.free)
+            if row == column
+        ]
+
     @property
     def serial_index(self) -> int:
         """Where in theta the AR(1) correlation is, if there is one."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from robustgee._data.panel.views import series_of
+from robustgee._data.panel.views import nesting_of, series_of
 from robustgee._estimators.conditional.covariance.errors import Errors, LeaveOneOut
 from robustgee._typing import Array
 from robustgee.cov_struct._serial import decayed
@@ -70,6 +70,15 @@ class AutoregressiveErrors(Errors):
         pivots = np.append(1 / self.innovation_variances[1:], 1 / self.variance)
         solution = lapack.dpttrs(pivots, -self.lag_correlations[1:], self.sorted(values))[0]
         return self.unsorted(solution)
+
+    def matrices(self, rows: Array) -> Array:
+        times = self.layout.time[rows]
+        steps = np.abs(times[:, :, None] - times[:, None, :]) / series_of(self.layout)[1].step
+        correlations = np.where(rows[:, :, None] == rows[:, None, :], 1, decayed(self.correlation, steps))
+        if self.layout.levels is not None:
+            series = nesting_of(self.layout).groups[-1].code[rows]
+            correlations *= series[:, :, None] == series[:, None, :]
+        return self.variance * correlations
 
     def whiten(self, values: Array) -> Array:
         innovations = self.sorted(values).copy()

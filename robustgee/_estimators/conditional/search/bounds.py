@@ -1,15 +1,16 @@
 """A scoring step in the variance parameters that keeps them within their bounds.
 
-The step maximises the quadratic model ``score' step - step' information step / 2`` under linear constraints. A variance
+The step maximises the quadratic model ``score' step - step' information step / 2`` within those bounds. A variance
 can therefore land exactly on zero, and leave zero again later.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg
 
 from robustgee._estimators.conditional.covariance.parameters import Parameters
+from robustgee._numerics.cones import nearest_feasible, nearest_semidefinite
 from robustgee._numerics.fixed_point import OutOfRange
 from robustgee._numerics.linalg import small_eigh
 from robustgee._typing import Array
@@ -25,8 +26,6 @@ _LONGEST_LOG_STEP = 2.0
 # The variance of the errors in one visit or stratum can tend to zero, which its log cannot reach. It stops at this
 # share of its rows' conditional variance, the rest of which is the uncertainty about their random effects.
 _LEAST_ERROR_SHARE = 1e-4
-# At most so many constraints are added in turn to keep the covariance matrices positive semi-definite.
-_MOST_CUTS = 60
 # A negative eigenvalue under this share of the largest variance is a rounding error.
 _ROUNDING = 1e-13
 # Eigenvalues of the information, scaled to a unit diagonal, are raised to this, so that a flat direction has a step.
@@ -53,7 +52,7 @@ def bounded_step(
 
     If the fit ``holds_structure``, only the overall scale and the spreads move.
     """
-    if not (np.isfinite(score).all() and np.isfinite(information).all()):
+    if not (np.isfinite(score).all() and np.isfinite(information).all() and (information.diagonal() > 0).all()):
         raise OutOfRange(
             "The covariance cannot be estimated from these data. Use a simpler one, or marginal residuals."
         )
@@ -61,20 +60,20 @@ def bounded_step(
     # In this basis the information is the identity, so the best free step is the score itself.
     free_step = score @ basis
 
-    # A matrix is positive semi-definite if no direction has a negative variance. That is infinitely many constraints,
-    # so the worst direction of each trial step is added until there is none.
     constraints = _step_limits(parameters, theta) + _vanishing_errors(parameters, theta, conditional_variances)
-    for _ in range(_MOST_CUTS):
-        directions = np.array([constraint.direction for constraint in constraints])
-        limits = np.array([constraint.limit for constraint in constraints])
-        step = basis @ free_step
-        if (directions @ step < limits).any():
-            step = basis @ _nearest_feasible(free_step, directions @ basis, limits)
-        violated = _negative_variances(parameters, theta, step, kept_share)
-        if not violated:
-            break
-        constraints += violated
-    return step
+    directions = np.array([constraint.direction for constraint in constraints])
+    limits = np.array([constraint.limit for constraint in constraints])
+    spare = (1 - kept_share) * theta
+    # Most bounds that are met are linear ones, such as that of a single variance, and those have an exact solution.
+    variances = np.eye(len(theta))[parameters.variance_indices]
+    all_directions = np.vstack([directions, variances])
+    all_limits = np.append(limits, -variances @ spare)
+    step = basis @ free_step
+    if (all_directions @ step < all_limits).any():
+        step = basis @ nearest_feasible(free_step, all_directions @ basis, all_limits)
+    if _are_semidefinite(parameters, spare + step, theta):
+        return step
+    return basis @ _nearest_within_cones(parameters, spare, free_step, basis, directions, limits)
 
 
 def after_step(parameters: Parameters, theta: Array, step: Array) -> Array:
@@ -139,30 +138,26 @@ def _vanishing_errors(parameters: Parameters, theta: Array, conditional_variance
     return constraints
 
 
-def _negative_variances(parameters: Parameters, theta: Array, step: Array, kept_share: float) -> list[_Constraint]:
-    """A constraint for each term whose G the step takes below the kept share, in the direction where it is worst."""
-    constraints = []
-    for term, place in zip(parameters.terms, parameters.term_slices, strict=True):
-        eigenvalues, eigenvectors = small_eigh(term.matrix((1 - kept_share) * theta[place] + step[place]))
-        if eigenvalues[0] < -_ROUNDING * theta[: parameters.n_linear].max():
-            worst = eigenvectors[:, 0]
-            direction = np.zeros(len(theta))
-            direction[place] = term.trace_gradient(np.outer(worst, worst))
-            constraints.append(_Constraint(direction, float((kept_share - 1) * direction @ theta)))
-    return constraints
+def _are_semidefinite(parameters: Parameters, values: Array, theta: Array) -> bool:
+    """Whether each G that these values of the parameters give is positive semi-definite, but for rounding."""
+    least = -_ROUNDING * theta[: parameters.n_linear].max()
+    return all(len(matrix) == 1 or small_eigh(matrix)[0][0] >= least for matrix in parameters.matrices(values))
 
 
-def _nearest_feasible(point: Array, directions: Array, limits: Array) -> Array:
-    """The nearest x to the point with ``directions @ x >= limits``.
+def _nearest_within_cones(
+    parameters: Parameters, spare: Array, free_step: Array, basis: Array, directions: Array, limits: Array
+) -> Array:
+    """The best step in the basis that meets the linear limits, and takes no more than is ``spare`` from any G.
 
-    This is Lawson and Hanson's least distance programming: the move is read from the residual of one non-negative
-    least squares problem. The constraints and their violations are scaled to unit size first.
+    All the conditions are one: that a matrix with a block for each G and an entry for each limit is semi-definite.
     """
-    lengths = np.linalg.norm(directions, axis=1) + 1e-300
-    violations = (limits - directions @ point) / lengths
-    largest = max(violations.max(), 1e-300)
-    system = np.vstack([directions.T / lengths, np.maximum(violations / largest, -1e8)])
-    target = np.eye(len(point) + 1)[-1]
-    multipliers = optimize.lsq_linear(system, target, (0, np.inf), "bvls", tol=1e-14).x
-    residual = system @ multipliers - target
-    return point - largest * residual[:-1] / residual[-1]
+
+    def matrix(values: Array, linear: Array) -> Array:
+        blocks = [block for term, block in zip(parameters.terms, parameters.matrices(values), strict=True) if term.free]
+        return linalg.block_diag(*blocks, np.diag(linear))
+
+    slopes = np.array([matrix(column, directions @ column) for column in basis.T])
+    # Each diagonal entry is measured in its own standard errors.
+    units = (np.einsum("kaa,kaa->a", slopes, slopes) + 1e-300) ** -0.25
+    scaling = np.outer(units, units)
+    return nearest_semidefinite(free_step, matrix(spare, -limits) * scaling, slopes * scaling)

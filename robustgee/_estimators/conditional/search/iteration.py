@@ -4,14 +4,12 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, Generic, Protocol, Self, TypeVar, cast
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
 from robustgee._data.panel.panel import Panel
-from robustgee._estimators.conditional.normal import NormalModel
-from robustgee._estimators.conditional.search.active import ActiveModel, active_model, can_be_split
-from robustgee._estimators.conditional.weights import Deviates, Weights
+from robustgee._estimators.conditional.weights import DEFAULT_NORM, Deviates, LevelDeviates, Weights
 from robustgee._numerics.fixed_point import OutOfRange
 from robustgee._typing import Array
 from robustgee.norms import Norm
@@ -53,10 +51,9 @@ _SHORT_STEP = 0.3
 _ERROR_SHARE = 0.3
 # With fewer subjects than this, that is hardly ever so, and the curvature is never reused.
 _FEWEST_FOR_REUSE = 50
-# Speed only: rounds cover the active subjects alone once a step is under this many standard deviations of a row.
-_NEAR_ROOT = 0.005
-# A round over all subjects renews the tangent for the others when the steps have shrunk by this factor.
-_RENEW_AFTER = 20
+
+# Speed only: weights are settled once a step is under this many standard deviations of a row.
+_NEAR_ROOT = 0.02
 
 
 class Unknowns(Enum):
@@ -106,6 +103,9 @@ class Model(Protocol):
         self, row_weights: Array, level_weights: Mapping[int, Array], theta: Array | None = None
     ) -> Self: ...
 
+    def after_round(self, weights: Weights, levels: Mapping[int, LevelDeviates], theta: Array, settles: bool) -> Self:
+        """The model with a round's weights and theta. If the round ``settles``, it may take the weights further."""
+
     def with_influence(self, curvature: Any) -> Self:
         """The model with the record that its estimates were made under its current weights."""
 
@@ -145,8 +145,6 @@ class _Run:
     #: In standard deviations of a row, the length of the last step, and that of all the steps since the curvature.
     last_step: float = np.inf
     moved_since_curvature: float = np.inf
-    #: The slopes of the quiet subjects' scores, which serve for as long as the curvature does.
-    quiet_slopes: Array | None = None
 
     @property
     def includes_theta(self) -> bool:
@@ -155,6 +153,12 @@ class _Run:
     @property
     def is_early(self) -> bool:
         return self.includes_theta and self.n_rounds <= _EARLY_ROUNDS
+
+    @property
+    def settles(self) -> bool:
+        """Speed only: among many subjects, some weights creep for dozens of rounds, and are solved by themselves."""
+        is_plain = self.unknowns is Unknowns.ALL and self.norm is DEFAULT_NORM
+        return is_plain and self.n_subjects >= _MANY_SUBJECTS and self.last_step < _NEAR_ROOT
 
     @property
     def squared_tolerance(self) -> float:
@@ -193,13 +197,8 @@ class Iteration(Generic[M]):
         run = _Run(norm, unknowns, n_rows, self.model.fewest_levels, n_coef, self.model.has_steady_curvature, weights)
         while run.n_rounds < maxiter:
             squared_step = self._round(run)
-            if run.is_early:
-                continue
-            squared_tolerance = slack**2 * run.squared_tolerance
-            if squared_step < squared_tolerance:
+            if not run.is_early and squared_step < slack**2 * run.squared_tolerance:
                 return True
-            if unknowns is Unknowns.ALL and run.last_step < _NEAR_ROOT and run.n_subjects >= _MANY_SUBJECTS:
-                self._active_rounds(run, maxiter, max(squared_step / _RENEW_AFTER**2, squared_tolerance))
         return False
 
     def _round(self, run: _Run) -> float:
@@ -211,6 +210,7 @@ class Iteration(Generic[M]):
         weight_move = 0.0
         if run.unknowns is not Unknowns.ALL_BUT_WEIGHTS:
             weight_move = run.weights.move_towards(run.norm, deviates)
+        of_levels = deviates.levels
         del deviates  # This and the deletion below lower the peak memory.
 
         squared_step = weight_move
@@ -218,7 +218,7 @@ class Iteration(Generic[M]):
             theta, squared_step = self._step_estimates(run, conditional, weight_move)
         del conditional
 
-        self.model = self.model.with_weights(run.weights.rows.values, run.weights.level_values, theta)
+        self.model = self.model.after_round(run.weights, of_levels, theta, run.settles)
         return squared_step
 
     def _step_estimates(self, run: _Run, conditional: object, weight_move: float) -> tuple[Array, float]:
@@ -227,7 +227,6 @@ class Iteration(Generic[M]):
         if run.needs_curvature:
             run.curvature = self.model.curvature(conditional if run.includes_theta else None)
             run.moved_since_curvature = 0.0
-            run.quiet_slopes = None
         self.model = self.model.with_influence(run.curvature)
         squared_step = _WEIGHT_MOVE_SHARE * weight_move + self._step_coefficients(conditional, run.curvature)
 
@@ -241,25 +240,6 @@ class Iteration(Generic[M]):
         run.last_step = np.sqrt(squared_step / run.n_rows)
         run.moved_since_curvature += run.last_step
         return theta, squared_step
-
-    def _active_rounds(self, run: _Run, maxiter: int, squared_target: float) -> None:
-        """If that is faster, go on with the active subjects alone until a step is as short as the target."""
-        if run.needs_curvature or not (isinstance(self.model, NormalModel) and can_be_split(self.model)):
-            return
-        active = active_model(self.model, run.norm, run.weights, run.curvature, run.quiet_slopes)
-        if active is None:
-            return
-        assert active.quiet is not None
-        run.quiet_slopes = active.quiet.slopes
-        all_weights = run.weights
-        run.weights = all_weights.part(active.rows, active.subjects)
-        self.model = cast(M, active)
-        while run.n_rounds < maxiter and not run.needs_curvature:
-            if self._round(run) < squared_target:
-                break
-        all_weights.take_back(run.weights, active.rows, active.subjects)
-        run.weights = all_weights
-        self.model = cast(M, cast(ActiveModel, self.model).rejoined())
 
     def _step_coefficients(self, conditional: object, curvature: object) -> float:
         """Take a Fisher scoring step, and return its squared length in standard errors."""

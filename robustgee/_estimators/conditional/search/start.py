@@ -44,6 +44,10 @@ _CONSISTENT = 3.5
 # The variances then have at most this many rounds to grow to include those subjects.
 _GROWING_ROUNDS = 15
 
+# Variances that are fitted afresh begin with this share within subjects, and stop at this multiple of the tolerance.
+_NEUTRAL_SHARE = 0.5
+_ROUGH_SLACK = 500.0
+
 
 def starting_coef(panel: Panel, law: Law, norm: Norm, seed: int, given: Array | None) -> Array:
     """Least trimmed squares; or the biweight fit for a nonlinear mean, or least squares if nothing is down-weighted.
@@ -142,6 +146,18 @@ def find_first_weights(iteration: Iteration[NormalModel]) -> None:
         row_weights = _with_consistent_rows_restored(iteration.model, layer, row_weights)
     iteration.model = iteration.model.with_weights(row_weights, {})
     iteration.run(DEFAULT_NORM, _GROWING_ROUNDS, Unknowns.ALL_BUT_WEIGHTS)
+
+
+def with_variances_from_above(model: NormalModel) -> NormalModel:
+    """Another start, whose variances are fitted afresh to all the rows that are not far out marginally."""
+    is_kept_out, is_wild = _far_rows_and_levels(model)
+    theta = model.parameters.starting_theta(_NEUTRAL_SHARE)
+    if model.settings.holds_structure:
+        theta = model.theta
+    fresh = NormalModel.of(model.panel, model.law, model.settings, model.coef, model.parameters, theta)
+    iteration = Iteration(fresh.with_weights(1.0 - is_kept_out, {layer: 1.0 - is_wild[layer] for layer in is_wild}))
+    iteration.run(DEFAULT_NORM, _GROWING_ROUNDS, Unknowns.ALL_BUT_WEIGHTS, slack=_ROUGH_SLACK)
+    return iteration.model
 
 
 def _with_consistent_rows_restored(model: NormalModel, layer: int, weights: Array) -> Array:
