@@ -189,10 +189,17 @@ class Analysis:
         )
 
     @cached_property
-    def classical(self) -> Fit:
+    def classical(self) -> StudyFit:
         """The same model on the same rows, with no down-weighting."""
         with blas_for(len(self.study.names)):
-            return classical_fit(self.study, self.options, self.fit)
+            return classical_fit(self.study, self.options, self.fit, self.constraints)
+
+    @cached_property
+    def twin(self) -> Self:
+        """That fit's analysis, under this covariance if it is the model's own, and otherwise under its default one."""
+        return self.of(
+            self.classical, self.options, [], self.cov_type if self.covariance.model_df else None, self.resampling
+        )
 
     @cached_property
     def distribution(self) -> Distribution:

@@ -1,11 +1,11 @@
 """The classical fit beside the robust one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from robustgee._analysis.study import Study
+from robustgee._analysis.study import Study, StudyFit
 from robustgee._estimators.specification import FitOptions
 from robustgee._inference.fit import Fit
 from robustgee._inference.testing.reference import ratio
@@ -57,8 +57,13 @@ class Comparison:
         return [f"The classical fit differs by over one standard error: {listed}. See outliers()."]
 
 
-def classical_fit(study: Study, options: FitOptions, fit: Fit) -> Fit:
-    """The same model on the same rows, with no down-weighting."""
-    solver = study.specification.classical(study.law, options)
+def classical_fit(study: Study, options: FitOptions, fit: Fit, constraints: tuple[str, ...] = ()) -> StudyFit:
+    """The same model on the same rows, with every weight at 1."""
+    specification = study.specification.classical()
+    twin = replace(study, specification=specification, law=specification.law(study.dataset, study.order))
+    solver = specification.solver(twin.law, options)
+    # A dropout model is fitted again, since the robust fit has kept wild responses out of it.
+    panel = twin.with_dropout(fit.panel, solver, None)[0]
     # The robust estimate is a near start, and one that outliers cannot have spoiled.
-    return fit.refit(solver, fit.panel, "classical fit", fit.solution.coef)
+    refit = fit.refit(solver, panel, "classical fit", fit.solution.coef)
+    return StudyFit(solver, panel, refit.solution, twin, options, constraints, anchored=fit.anchored)

@@ -82,6 +82,7 @@ class Report:
             if not (caution.is_about_sandwich and has_model_df):
                 warn(str(caution), caution.category)
         compares = bool(fit.solution.converged and fit.solution.weights.min() < REDUCED)
+        compares &= fit.study.specification.aims_at_centre
         title = fit.study.specification.title
         return cls(
             title, _model_header(fit), _data_header(fit), notes + _notes(fit), warnings, compares, about_sandwich

@@ -135,7 +135,7 @@ class Study:
         if start_params is not None:
             start = panel.predictor.coef(self._checked_start(start_params))
         try:
-            panel, n_replaced = self._with_dropout(panel, solver, start)
+            panel, n_replaced = self.with_dropout(panel, solver, start)
             solution = solver.solve(panel, start)
         except FitError as error:
             frequencies = self.dataset.frequencies
@@ -161,7 +161,7 @@ class Study:
             raise ValueError("The constraints fix every coefficient, which leaves nothing to fit. Use score_test.")
         return panel.restrict(matrix, values), tuple(describe(matrix, values, self.names))
 
-    def _with_dropout(self, panel: Panel, solver: Solver, start: Array | None) -> tuple[Panel, int]:
+    def with_dropout(self, panel: Panel, solver: Solver, start: Array | None) -> tuple[Panel, int]:
         """The panel with any dropout weights, and how many outlying responses were kept out of the dropout model.
 
         If that model has the response among its terms, a gross outlier would distort it. A pilot fit finds such

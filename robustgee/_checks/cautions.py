@@ -44,7 +44,10 @@ def _convergence(fit: StudyFit) -> Cautions:
         return
     seen = f"The fit did not converge in {solution.n_iter} iterations, so do not report it."
     at_edge = law.has_edge and law.room(solution.mean).min() < _EDGE
-    if law.has_edge and law.presses_on_edge(solution.mean):
+    known_remedy = fit.study.specification.convergence_remedy(law, solution)
+    if known_remedy:
+        yield Caution(seen, known_remedy, ConvergenceWarning)
+    elif law.has_edge and law.presses_on_edge(solution.mean):
         yield Caution(seen, law.range_remedy, ConvergenceWarning)
     elif _converges_under_independence(fit):
         remedy = "It converges once the correlation is left out: use robust_gee with cov_struct='independence'"

@@ -222,6 +222,8 @@ def _bounded(values: Array) -> Array:
 
 def outliers_tied_to_design(fit: StudyFit) -> Cautions:
     """The outliers gather in one part of the design, and so may be an effect. It is a warning if that matters."""
+    if not fit.study.specification.aims_at_centre:  # Its weights are meant to differ between the two sides.
+        return
     found = gatherings(fit.study, fit)
     if overall_pvalue(found) > _CLEAR:
         return

@@ -81,7 +81,7 @@ class FittedModel(Generic[S]):
         """How far out each row is, on the scale of a standard normal variable."""
         return (self.panel.endog - self.expected) / self.solution.judged_against[1]
 
-    @property
+    @cached_property
     def outlier_weights(self) -> Array:
         """The weights by which rows count as outliers."""
         return self.solution.weights

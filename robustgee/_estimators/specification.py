@@ -9,7 +9,6 @@ from robustgee._data.panel import sorting
 from robustgee._data.panel.panel import Panel
 from robustgee._data.predictors.curves import NonlinearMean
 from robustgee._data.predictors.predictor import Predictor
-from robustgee._estimators.m.solver import MSolver
 from robustgee._estimators.options import Accepted
 from robustgee._estimators.solution import S, Solution
 from robustgee._estimators.solver import Solver
@@ -18,8 +17,7 @@ from robustgee._families.laws import Law
 from robustgee._families.successes import Bernoulli
 from robustgee._messages import as_indicator
 from robustgee._typing import Array
-from robustgee.cov_struct import Unstructured, WorkingStructure
-from robustgee.norms import LeastSquares
+from robustgee.cov_struct import WorkingStructure
 
 Header: TypeAlias = list[tuple[str, str]]
 
@@ -106,21 +104,9 @@ class Specification(ABC, Generic[S]):
         """The dataset without any columns that have no parameter, and its predictor."""
         return sorting.linear_predictor(dataset, order)
 
-    def classical(self, law: Law, options: FitOptions) -> Solver[Any]:
-        """The solver for least squares with the same family and working structure.
-
-        A full matrix becomes pairwise correlations, unless it is held, with a variance for each visit if the family's
-        spread is constant. A fit that allows for dropout through its matrix keeps that matrix.
-        """
-        is_held = options.dep_updates == 0
-        structure = self.structure
-        scale_by = None
-        if structure.is_full_matrix and not self.follows_leavers(law):
-            if law.constant_spread:
-                scale_by = "visit"
-            if not is_held:
-                structure = Unstructured(method="pairwise")
-        return MSolver(LeastSquares(), law, structure, scale_by, dep_updates=0 if is_held else None)
+    @abstractmethod
+    def classical(self) -> "Specification[Any]":
+        """The classical twin: the same model with every weight at 1."""
 
     def solver(self, law: Law, options: FitOptions) -> Solver[S]:
         """The solver of this estimator. Raise if it cannot honour the options."""
@@ -149,6 +135,15 @@ class Specification(ABC, Generic[S]):
     def centre_notes(self, law: Law) -> list[str]:
         """What a table of those predictions must say about them."""
         return []
+
+    @property
+    def aims_at_centre(self) -> bool:
+        """Whether the fit aims at the middle of the responses, and so should agree with its twin on clean data."""
+        return True
+
+    def convergence_remedy(self, law: Law, solution: Solution[S]) -> str | None:
+        """What to do about a fit that did not converge, if the estimator knows a likely cause."""
+        return None
 
     def cautions(self, panel: Panel, solution: Solution[S]) -> list[str]:
         """The warnings that are particular to this estimator."""

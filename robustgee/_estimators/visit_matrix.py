@@ -8,6 +8,7 @@ from statsmodels.genmod.families import Family
 
 from robustgee._data.dataset import Dataset
 from robustgee._data.panel.panel import Panel
+from robustgee._estimators.m.specification import MSpecification, least_squares_like
 from robustgee._estimators.solution import Equation, Solution, State
 from robustgee._estimators.specification import Specification
 from robustgee._estimators.spread import Limits, robust_spread
@@ -65,6 +66,9 @@ class MatrixSpecification(Specification[M]):
 
     def pooled_residuals(self, panel: Panel, solution: Solution[M]) -> None:
         return None
+
+    def classical(self) -> MSpecification:
+        return least_squares_like(self)
 
     def scale_meaning(self) -> str:
         return "a robust standard deviation, from the mean of the visits' variances"

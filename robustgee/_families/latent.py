@@ -140,6 +140,9 @@ class Gumbel(Latent):
         return np.log(-np.log1p(-share))
 
     def row_terms(self, lower: Array, upper: Array) -> RowTerms:
+        return _from_ratios(*self._parts(lower, upper))
+
+    def _parts(self, lower: Array, upper: Array) -> tuple[Array, tuple[Array, Array], tuple[Array, Array]]:
         lower_hazard = _cumulative_hazard(lower)
         upper_hazard = np.exp(np.clip(upper, *_GUMBEL_RANGE))
         # The hazard that accumulates within the category. It is infinite in the highest one.
@@ -147,7 +150,27 @@ class Gumbel(Latent):
         chance_of_stopping = -np.expm1(-within)
         log_likelihood = np.log(chance_of_stopping) - lower_hazard
         ratios = (lower_hazard / chance_of_stopping, upper_hazard / np.expm1(within))
-        return _from_ratios(log_likelihood, ratios, (1 - lower_hazard, 1 - upper_hazard))
+        return log_likelihood, ratios, (1 - lower_hazard, 1 - upper_hazard)
+
+
+class MirroredGumbel(Gumbel):
+    """The log-log link, ``F(z) = exp(-exp(-z))``. It is the complementary one for the categories in reverse order."""
+
+    def below(self, z: Array) -> Array:
+        return super().above(-z)
+
+    def above(self, z: Array) -> Array:
+        return super().below(-z)
+
+    def density(self, z: Array) -> Array:
+        return super().density(-z)
+
+    def quantile(self, share: Array) -> Array:
+        return -np.log(-np.log(share))
+
+    def row_terms(self, lower: Array, upper: Array) -> RowTerms:
+        log_likelihood, ratios, log_slopes = self._parts(-upper, -lower)
+        return _from_ratios(log_likelihood, (ratios[1], ratios[0]), (-log_slopes[1], -log_slopes[0]))
 
 
 def _cumulative_hazard(z: Array) -> Array:

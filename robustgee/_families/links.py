@@ -14,7 +14,9 @@ class StatsmodelsLink(Protocol):
     def inverse(self, z: Array) -> Array: ...
 
 
-LinkLike: TypeAlias = Literal["identity", "log", "inverse", "sqrt", "logit", "probit", "cloglog"] | StatsmodelsLink
+LinkLike: TypeAlias = (
+    Literal["identity", "log", "inverse", "sqrt", "logit", "probit", "cloglog", "loglog"] | StatsmodelsLink
+)
 
 NAMES = {
     "identity": links.Identity,
@@ -24,6 +26,7 @@ NAMES = {
     "logit": links.Logit,
     "probit": links.Probit,
     "cloglog": links.CLogLog,
+    "loglog": links.LogLog,
 }
 
 

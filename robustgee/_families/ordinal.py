@@ -10,16 +10,26 @@ from robustgee._data.dataset import Dataset
 from robustgee._data.inputs import columns
 from robustgee._data.inputs.response import Response
 from robustgee._families.distribution import MOST_SCORES, Cumulative
-from robustgee._families.latent import Gumbel, Latent, Logistic, Normal
+from robustgee._families.latent import Gumbel, Latent, Logistic, MirroredGumbel, Normal
 from robustgee._families.laws import Law
 from robustgee._messages import listing
 from robustgee._typing import Array
 
 #: The distribution of the errors under each link that the family takes.
-LATENT: dict[type, Latent] = {links.Logit: Logistic(), links.Probit: Normal(), links.CLogLog: Gumbel()}
+LATENT: dict[type, Latent] = {
+    links.Logit: Logistic(),
+    links.Probit: Normal(),
+    links.CLogLog: Gumbel(),
+    links.LogLog: MirroredGumbel(),
+}
 
 # For each link of ``P(Y <= y)``, the link that turns ``P(Y > y)`` into the predictor less the threshold.
-_LINKS_OF_CHANCE = {links.Logit: links.Logit, links.Probit: links.Probit, links.CLogLog: links.LogLog}
+_LINKS_OF_CHANCE = {
+    links.Logit: links.Logit,
+    links.Probit: links.Probit,
+    links.CLogLog: links.LogLog,
+    links.LogLog: links.CLogLog,
+}
 
 
 @dataclass(frozen=True)
@@ -63,6 +73,8 @@ class Ordinal(Law):
                 "eform needs link='logit' or 'cloglog'. Under the probit link, use "
                 "marginal_means(..., above=...).contrasts(scale='odds_ratio')."
             )
+        if isinstance(self.latent, MirroredGumbel):  # Its hazard is that of stopping on the way down from the top.
+            return "reverse hazard ratio"
         # A positive slope means higher responses, and so a lower hazard of stopping at each category.
         return "odds ratio" if isinstance(self.latent, Logistic) else "inverse hazard ratio"
 

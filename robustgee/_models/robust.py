@@ -227,9 +227,9 @@ def robust_gee(
         accepted too. "ordinal" fits the cumulative model to an ordered Categorical, or to the order of any numbers,
         and returns :class:`~robustgee.OrdinalResults`. It takes no ``norm``, ``scale_by``, ``mean`` or ``residuals``.
     link : str or Link, optional
-        The link of a family that is given by name: "identity", "log", "logit", "probit", "cloglog", "inverse" or
-        "sqrt". For a response of 0 and 1, ``family="poisson"`` gives risk ratios, and the identity link gives risk
-        differences. The ordinal family takes "logit", which is its default, "probit" and "cloglog".
+        The link of a family that is given by name: "identity", "log", "logit", "probit", "cloglog", "loglog", "inverse"
+        or "sqrt". For a response of 0 and 1, ``family="poisson"`` gives risk ratios, and the identity link gives risk
+        differences. The ordinal family takes "logit", which is its default, "probit", "cloglog" and "loglog".
     cov_struct : str or CovStruct, optional
         The working structure. The default is "independence". The others are "exchangeable", "ar1", "stationary"
         (lag 1), "toeplitz" (every lag), "nested", "unstructured" and "cholesky". An object from

@@ -43,8 +43,8 @@ class Rounded:
 Objective = Callable[[Array, float], Rounded]
 
 
-def absolute_deviations(weights: Array | None) -> Objective:
-    """The sum of weighted absolute residuals. Rounding its corners gives Huber's loss, divided by the width."""
+def absolute_deviations(weights: Array | None, tilt: float = 0.0) -> Objective:
+    """The weighted sum of ``|r| + tilt r``. Rounding its corners gives Huber's loss, divided by the width."""
     row_weights = 1.0 if weights is None else weights / weights.mean()
 
     def objective(residuals: Array, width: float) -> Rounded:
@@ -55,7 +55,7 @@ def absolute_deviations(weights: Array | None) -> Objective:
         def curvature(design: Array) -> Array:
             return gram(design[inside], (row_weights * inside)[inside]) / width
 
-        return Rounded(scores, float(gap), curvature)
+        return Rounded(scores + tilt * row_weights, float(gap), curvature)
 
     return objective
 

@@ -189,7 +189,8 @@ class MixedResults(EffectsResults):
         ----------
         smaller : MixedResults
             A fit to the same rows with the same fixed effects, and with fewer random effects, correlations or spreads.
-            For no random effects at all, give a fit of ``robust_gee`` under independence.
+            For no random effects at all, give a fit of ``robust_gee`` under independence, with any ``var_weights`` as
+            its ``weights``.
 
         Examples
         --------

@@ -37,6 +37,9 @@ if TYPE_CHECKING:
 
 # The printed form lists at most so many rows.
 _MOST_LISTED = 10
+
+# A gathering is put into words under this p-value.
+_FOUND = 0.1
 # A numeric column with more values than this is cut at its quartiles.
 _MOST_VALUES = 30
 # The test of an even spread takes at most so many levels.
@@ -242,6 +245,13 @@ class Outliers(Printed):
         notes = [
             f"{len(frame)} of {len(self._analysis.study.dataset.endog)} rows have a weight under {self.threshold:g}."
         ]
+        n_ordinary = int((self._fit.solution.weights < self.threshold).sum() - self._is_outlier.sum())
+        if n_ordinary > 0:
+            notes[0] = notes[0].replace(" have a weight", " are improbable and have a weight")
+            notes.append(
+                f"{n_ordinary} more have such a weight, but a chance of over 1% under the model, and so are no "
+                "outliers."
+            )
         tables = []
         if len(frame):
             notes[0] += f" They belong to {n_subjects} of {self._fit.panel.n_subjects} subjects."
@@ -252,7 +262,14 @@ class Outliers(Printed):
             notes[0] += f" The {_MOST_LISTED} most extreme are shown, and summary_frame() has all."
         found = gatherings(self._analysis.study, self._fit)
         if len(frame) and found:
-            rows = [[each.view, f"{each.rows} {each.place}", f"{each.pvalue:.3f}"] for each in found]
+            rows = [
+                [
+                    each.view,
+                    f"{each.rows} {each.place}" if each.pvalue < _FOUND else "no pattern found",
+                    f"{each.pvalue:.3f}",
+                ]
+                for each in found
+            ]
             header = ["by", "most uneven", "pvalue"]
             tables.append(Table([header, *rows], header=True, labels=(0, 1), title="Where They Gather"))
         return tables, notes
@@ -339,7 +356,7 @@ def _even_spread_pvalue(fit: Fit, codes: Array, n_levels: int, sides: tuple[Arra
 
 def _classical_without(analysis: Analysis, rows: Array, alpha: float) -> tuple[Array, Array]:
     """The classical estimates without some rows, and the half-widths of their intervals."""
-    fit = analysis.classical
+    fit: Fit = analysis.classical
     if len(rows):
         is_kept = np.ones(fit.panel.n_rows, dtype=bool)
         is_kept[rows] = False

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import zip_longest
 
 import pandas as pd
 
@@ -25,8 +26,6 @@ from robustgee._statsmodels.summary import Printed, Summary
 from robustgee._statsmodels.table import Table
 from robustgee._typing import Hypothesis
 
-# The lines on the left of the first fit's header that the pooled summary repeats.
-_LEFT_LINES = ("Dep. Variable:", "Family:", "Link:", "Dependence structure:")
 # The lines on the right of the first fit's header that the pooled summary repeats.
 _RIGHT_LINES = ("No. Observations:", "No. clusters:")
 
@@ -149,14 +148,17 @@ class PooledResults(Reporting, Printed):
 
     def _header(self) -> Table:
         report = self._first.report
-        left = [(label, text) for label, text in report.left if label in _LEFT_LINES]
+        # A line that differs between the fits, such as that of a constant which each fit chose, is left out.
+        shared = set.intersection(*(set(analysis.report.left) for analysis in analyses_of(self.results)))
+        left = [line for line in report.left if line in shared]
+        left.insert(1, ("Model:", type(self.results[0].model).__name__))
         counts = dict(report.right)
         right = [
             ("Imputations:", str(len(self.results))),
             *((label, counts[label]) for label in _RIGHT_LINES),
             ("Covariance type:", self._first.covariance.name),
         ]
-        rows = [[*on_left, *on_right] for on_left, on_right in zip(left, right, strict=True)]
+        rows = [[*on_left, *on_right] for on_left, on_right in zip_longest(left, right, fillvalue=("", ""))]
         return Table(rows, header=False, labels=(0, 2), title=f"Pooled {report.title} Regression Results")
 
     def t_test(self, r_matrix: Hypothesis) -> Contrasts:

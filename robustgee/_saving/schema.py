@@ -127,6 +127,7 @@ SPECIFICATIONS = {
     "robust_gee": Record(MSpecification, norm=("norm", NORM), leverage="leverage", **_COMMON),
     "conditional": Record(
         ConditionalSpecification,
+        keeps_levels="keeps_levels",
         norm=("norm", NORM),
         downweight="downweight",
         allows_for_few="allows_for_few",

@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from robustgee._messages import proportion
 from robustgee._pickling import pickled_as
 from robustgee._typing import Array
 from robustgee.norms._base import Norm
@@ -235,24 +236,41 @@ class Hampel(Norm):
         return type(self)(a, b, c)
 
 
-@pickled_as("norms.Median")
-class Median(Norm):
-    """The score ``psi(z) = sign(z)``, which gives median regression.
+@pickled_as("norms.Quantile")
+class Quantile(Norm):
+    """The score ``psi(z) = sign(z) + 2 q - 1``, which gives the regression quantile of Koenker and Bassett (1978).
 
-    It has no parameters, and is for the Gaussian family only.
+    It is for the Gaussian family only, which here stands for any continuous response.
+
+    Parameters
+    ----------
+    q : float
+        The share of the responses that lie under the fitted value.
+
+    Examples
+    --------
+    >>> import robustgee as rg
+    >>> import robustgee.formula.api as smf
+    >>> dental = rg.datasets.load_dental()
+    >>> results = smf.robust_gee("distance ~ age", "subject", dental, norm=rg.norms.Quantile(0.8)).fit()
+    >>> round(float((results.resid < 1e-9).mean()), 1)
+    0.8
     """
 
+    def __init__(self, q: float) -> None:
+        self.q = proportion("q", q)
+
     def psi(self, z: Array) -> Array:
-        return np.sign(z) * (np.abs(z) > 1e-9)
+        return np.sign(z) * (np.abs(z) > 1e-9) + (2 * self.q - 1)
 
     def psi_deriv(self, z: Array) -> Array:
         return np.zeros_like(z)
 
     def rho(self, z: Array) -> Array:
-        return np.abs(z)
+        return np.abs(z) + (2 * self.q - 1) * z
 
     def weights(self, z: Array) -> Array:
-        """Compute ``psi(z) / z``, capped at 1 within one robust standard deviation.
+        """Compute ``1 / |z|``, capped at 1 within one robust standard deviation.
 
         Parameters
         ----------
@@ -262,10 +280,37 @@ class Median(Norm):
         return 1 / np.maximum(np.abs(z), 1)
 
     def without_jumps(self, width: float) -> Norm:
-        return Huber(width)
+        return _TiltedHuber(width, 2 * self.q - 1)
 
     def psi_jumps(self) -> list[tuple[float, float]]:
         return [(0.0, 2.0)]
+
+
+class _TiltedHuber(Huber):
+    """A multiple of a quantile's score, whose jump is spread evenly to both sides."""
+
+    def __init__(self, c: float, tilt: float) -> None:
+        super().__init__(c)
+        self._height = tilt * c
+
+    def psi(self, z: Array) -> Array:
+        return super().psi(z) + self._height
+
+    def rho(self, z: Array) -> Array:
+        return super().rho(z) + self._height * z
+
+
+@pickled_as("norms.Median")
+class Median(Quantile):
+    """The score ``psi(z) = sign(z)``, which gives median regression.
+
+    It has no parameters, and is for the Gaussian family only.
+    """
+
+    q = 0.5
+
+    def __init__(self) -> None:
+        pass
 
 
 @pickled_as("norms.TrimmedMean")

@@ -1,7 +1,9 @@
 """The options of an M-fit on conditional residuals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, get_args
+
+import numpy as np
 
 from robustgee._data.dataset import Dataset
 from robustgee._data.panel.panel import Panel
@@ -20,7 +22,7 @@ from robustgee._families.successes import Bernoulli
 from robustgee._messages import choose
 from robustgee._typing import Array, Downweight
 from robustgee.cov_struct import Cholesky
-from robustgee.norms import Norm
+from robustgee.norms import LeastSquares, Norm
 from robustgee.norms._resolve import is_odd
 
 
@@ -45,6 +47,8 @@ def keeping_subjects(solution: Solution[Any]) -> list[str]:
     return ["keep every subject with downweight='rows'"]
 
 
+# A Poisson fit that rejects over this share of its rows is taken to have overdispersed counts.
+_MANY_REJECTED = 0.2
 _REMEDIES = {
     "family": "It needs the plain Gaussian family, or 'poisson', 'negative_binomial' or 'gamma' under the log link. "
     "Use residuals='marginal'.",
@@ -79,6 +83,9 @@ class ConditionalSpecification(Specification[Any]):
     downweight: str = "both"
     #: False only for a model that version 0.2 saved, so that its refits and tests agree with its estimates.
     allows_for_few: bool = True
+    #: True only for the twin of a fit to counts or amounts. Least squares then keeps the subjects' levels, where the
+    #: user's own ``norm="least_squares"`` gives marginal GEE.
+    keeps_levels: bool = False
 
     @classmethod
     def of(cls, marginal: MSpecification, downweight: Downweight) -> Self:
@@ -115,15 +122,17 @@ class ConditionalSpecification(Specification[Any]):
         return self.norm.downweights
 
     def results_kind(self, law: Law) -> str | None:
-        return "rates" if self.norm.downweights and has_conditional_law(law) else None
+        return "rates" if (self.norm.downweights or self.keeps_levels) and has_conditional_law(law) else None
 
     def solver(self, law: Law, options: FitOptions) -> Solver[Any]:
-        if not self.norm.downweights:  # With no weights, the two kinds of residual give one equation.
+        if not (
+            self.norm.downweights or self.keeps_levels
+        ):  # With no weights, the two kinds of residual give one equation.
             return MSolver(self.norm, law, self.structure, self.scale_by, False, options.maxiter, options.dep_updates)
         return super().solver(law, options)
 
     def _solver(self, law: Law, options: FitOptions) -> Solver[Any]:
-        weighs_subjects = self.downweight == "both"
+        weighs_subjects = self.downweight == "both" and self.norm.downweights
         if has_conditional_law(law):
             return RateSolver(self.norm, law, self.structure, options, weighs_subjects)
         if options.dep_updates:
@@ -134,6 +143,15 @@ class ConditionalSpecification(Specification[Any]):
         return ConditionalSolver(
             self.norm, law, self.structure, self.scale_by, options, weighs_subjects, self.allows_for_few
         )
+
+    def classical(self) -> Self:
+        keeps_levels = self.accepted is _RATES and (self.norm.downweights or self.keeps_levels)
+        return replace(self, norm=LeastSquares(), keeps_levels=keeps_levels)
+
+    def convergence_remedy(self, law: Law, solution: Solution[Any]) -> str | None:
+        if self.family.name == "poisson" and np.mean(solution.weights < 0.5) > _MANY_REJECTED:
+            return "The counts vary far more than Poisson counts do. Use family='negative_binomial'."
+        return None
 
     def scale_meaning(self) -> str | None:
         return super().scale_meaning() if self.norm.downweights else None

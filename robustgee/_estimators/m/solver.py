@@ -1,6 +1,7 @@
 """M-estimation for clustered data (Jung and Therneau, 2002), for every family."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from robustgee._estimators.solution import Equation, Solution
 from robustgee._estimators.solver import Drop, Pilot, Solver, no_objective
 from robustgee._estimators.spread import check_strata
 from robustgee._estimators.start import initial_coef
+from robustgee._numerics.distances import continuous_columns, leverage_weights
 from robustgee._numerics.fixed_point import TOLERANCE, OutOfRange, Root
 from robustgee._numerics.linalg import gram
 from robustgee._typing import Array
@@ -28,6 +30,9 @@ _ROUGH = 1e-2
 _PILOT = 0.1
 # The tolerance of a bootstrap replicate, which is far below the Monte Carlo error of any bootstrap.
 _REPLICATE = 2e-5
+
+# A response is ordinary if one at least as extreme has more than this chance.
+_ORDINARY_CHANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ class MSolver(MOptions, Solver[MState]):
         return float(np.mean(panel.case_weights))
 
     def describe(self, panel: Panel, solution: Solution[MState]) -> "FittedMModel":
-        return FittedMModel(self.law, panel, solution)
+        return FittedMModel(self.law, panel, solution, self.mallows)
 
     def _problem(self, panel: Panel, sibling: Problem | None = None) -> Problem:
         if self.law.median_scale:
@@ -206,10 +211,24 @@ def _tuning_criterion(fit: Solution[MState]) -> tuple[bool, float]:
     return is_unreliable, float(log_det_meat - 2 * log_det_bread)
 
 
+@dataclass(frozen=True, eq=False)
 class FittedMModel(FittedModel[MState]):
     """An M-fit. Under a skewed family, its bias correction assumes the family's distribution."""
+
+    mallows: bool = False
 
     def tails(self) -> tuple[Array, Array] | None:
         panel = self.panel
         fitted = Corrected.of(panel, self.law, LeastSquares(), self.solution.mean, self.solution.state.dispersion)
         return fitted.law.distribution(panel.endog, fitted.mean, fitted.dispersion, panel.trials)
+
+    @cached_property
+    def outlier_weights(self) -> Array:
+        """A count or an event of ordinary chance is no outlier, whatever its standardised residual."""
+        tails = self.tails() if self.law.discrete and self.solution.weights.min() < 1 else None
+        if tails is None:
+            return self.solution.weights
+        is_ordinary = np.minimum(tails[1], 1 - tails[0]) > _ORDINARY_CHANCE
+        exog = self.panel.predictor.exog
+        of_leverage = leverage_weights(exog[:, continuous_columns(exog)]) if self.mallows else 1.0
+        return np.where(is_ordinary, of_leverage, self.solution.weights)

@@ -1,7 +1,7 @@
 """The options of an M-fit."""
 
-from dataclasses import dataclass
-from typing import Literal, Self
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
 
 from statsmodels.robust.norms import MQuantileNorm
 
@@ -20,8 +20,8 @@ from robustgee._messages import choose
 from robustgee._typing import Array, ScaleBy
 from robustgee.cov_struct import Cholesky
 from robustgee.cov_struct._resolve import StructureLike, resolve_structure
-from robustgee.norms import Huber, Norm
-from robustgee.norms._m import Median
+from robustgee.norms import Huber, LeastSquares, Norm
+from robustgee.norms._m import Quantile
 from robustgee.norms._resolve import NormLike, as_given, check_slopes, is_odd, resolve_norm
 
 MARGINAL = Accepted(
@@ -107,6 +107,13 @@ class MSpecification(Specification[MState]):
             dep_updates=options.dep_updates,
         )
 
+    def classical(self) -> Self:
+        return replace(self, norm=LeastSquares(), leverage=None)
+
+    @property
+    def aims_at_centre(self) -> bool:
+        return is_odd(self.norm)
+
     def scale_meaning(self) -> str | None:
         return "a robust standard deviation, from the median absolute residual" if self.norm.downweights else None
 
@@ -115,7 +122,9 @@ class MSpecification(Specification[MState]):
             return "mean"
         if isinstance(as_given(self.norm), MQuantileNorm):
             return "M-quantile"
-        return "median" if isinstance(self.norm, Median) else "mean"
+        if isinstance(self.norm, Quantile):
+            return "median" if self.norm.q == 0.5 else f"{self.norm.q:g} quantile"
+        return "mean"
 
     def follows_leavers(self, law: Law) -> bool:
         return law.constant_spread and not self.norm.downweights and isinstance(self.structure, Cholesky)
@@ -130,3 +139,14 @@ class MSpecification(Specification[MState]):
         if self.norm.tuning_is_auto:
             norm = f"{type(self.norm).__name__}(c={solution.tuning:.4g}, auto)"
         return chosen(("Norm", norm), ("Scale by", self.scale_by), ("Leverage", self.leverage))
+
+
+def least_squares_like(specification: Specification[Any]) -> MSpecification:
+    """Classical GEE with the family, mean, working structure and spreads of another estimator."""
+    return MSpecification(
+        family=specification.family,
+        structure=specification.structure,
+        mean=specification.mean,
+        scale_by=specification.scale_by,
+        norm=LeastSquares(),
+    )

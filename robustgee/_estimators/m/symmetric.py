@@ -10,7 +10,7 @@ from robustgee._numerics import polyhedral
 from robustgee._numerics.fixed_point import Root
 from robustgee._numerics.linalg import by_row, gram, inverse_root, times
 from robustgee._typing import Array
-from robustgee.norms import Median
+from robustgee.norms._m import Quantile
 
 # Silverman's rule: the best bandwidth for a normal density is this times the scale over the fifth root of the rows.
 _SILVERMAN = 1.06
@@ -110,12 +110,12 @@ class SymmetricProblem(Problem):
         return spread, power, cautions
 
     def polish(self, root: Root) -> list[Root]:
-        if isinstance(self.options.norm, Median):
-            return [self._least_absolute(root.value)]
+        if isinstance(self.options.norm, Quantile):
+            return [self._least_absolute(root.value, 2 * self.options.norm.q - 1)]
         return []
 
-    def _least_absolute(self, coef: Array) -> Root:
-        """Minimise the absolute deviations, by Gauss-Newton steps that are each solved exactly."""
+    def _least_absolute(self, coef: Array, tilt: float) -> Root:
+        """Minimise the sum of ``|z| + tilt z``, by Gauss-Newton steps that are each solved exactly."""
         n_rows = self.panel.n_rows
         weights = np.broadcast_to(self.row_weights, n_rows)
         spread = self.rows(coef).spread
@@ -124,7 +124,7 @@ class SymmetricProblem(Problem):
             rows = self._rows(coef, spread)
             design = by_row(rows.factor, rows.gradient)
             basis = inverse_root(gram(design) / n_rows)
-            root = polyhedral.minimize(polyhedral.absolute_deviations(weights), design @ basis, rows.z, 1.0)
+            root = polyhedral.minimize(polyhedral.absolute_deviations(weights, tilt), design @ basis, rows.z, 1.0)
             coef = coef + basis @ root.value
             step_length = float(np.linalg.norm(root.value))
             if step_length < 1e-7 or is_linear:

@@ -73,15 +73,20 @@ class MixedSolver(ConditionalSolver):
         converged = iteration.run(norm, self.options.maxiter)
         if self.scale_by != "mean":
             return iteration, converged
+        length = 1.0
+        last_move = np.zeros(iteration.model.panel.n_rows)
         for _ in range(_MOST_RENEWALS):
             model = iteration.model
             fitted = model.fitted_values() + PredictedEffects(model, self.structure, norm).of_fitted_rows()
-            renewed = self._with_spreads_from(model, fitted)
-            assert renewed.parameters.spread_design is not None
-            change = np.sqrt(np.mean((renewed.parameters.spread_design - model.parameters.spread_design) ** 2))
-            if change < (_SETTLED_MEANS if norm.downweights else _SETTLED_CLASSICAL_MEANS):
+            logs = np.ravel(np.asarray(model.parameters.spread_design))
+            move = np.ravel(np.asarray(self._log_means(model.panel, fitted))) - logs
+            if np.sqrt(np.mean(move**2)) < (_SETTLED_MEANS if norm.downweights else _SETTLED_CLASSICAL_MEANS):
                 return iteration, converged
-            iteration = Iteration(renewed, iteration.n_iter)
+            # A row whose spread shrinks draws its fitted value along, so the renewals can swing. They then get shorter.
+            if move @ last_move < -move @ move / 2:
+                length /= 2
+            last_move = move
+            iteration = Iteration(self._with_spreads_from(model, np.exp(logs + length * move)), iteration.n_iter)
             converged = iteration.run(norm, self.options.maxiter)
         return iteration, False
 

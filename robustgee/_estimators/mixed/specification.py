@@ -131,8 +131,16 @@ class MixedSpecification(Specification[ConditionalState]):
             self.norm, law, self.structure, self.scale_by, options, self.downweight == "both", self.allows_for_few
         )
 
-    def classical(self, law: Law, options: FitOptions) -> MixedSolver:
-        return replace(self, norm=LeastSquares(), refine=True)._solver(law, options)
+    def classical(self) -> Self:
+        return replace(self, norm=LeastSquares(), refine=True)
+
+    def convergence_remedy(self, law: Law, solution: Solution[ConditionalState]) -> str | None:
+        if self.scale_by != "mean":
+            return None
+        return (
+            "Under scale_by='mean' the spreads and the fitted values keep changing each other, as they do when some "
+            "fitted value is near zero. Give scale_by a column or 'visit', or leave it out."
+        )
 
     def header(self, solution: Solution[ConditionalState]) -> Header:
         residuals = "conditional" if self.refine else "whitened (Gill)"

@@ -212,7 +212,7 @@ class FittedOrdinal(FittedModel[OrdinalState]):
     def deviates(self) -> Array:
         return self.solution.state.residuals
 
-    @property
+    @cached_property
     def outlier_weights(self) -> Array:
         """No response is down-weighted, so these are the weights that Huber's norm would give."""
         return Huber().weights(self.deviates) * self.solution.weights

@@ -58,7 +58,9 @@ class OrdinalSpecification(Specification[OrdinalState]):
         _ORDINAL.check(**others)
         link_class = type(resolve_link("link", link or "logit"))
         if link_class not in LATENT:
-            raise ValueError(f"family='ordinal' takes link='logit', 'probit' or 'cloglog', not {link_class.__name__}.")
+            raise ValueError(
+                f"family='ordinal' takes link='logit', 'probit', 'cloglog' or 'loglog', not {link_class.__name__}."
+            )
         return cls(
             family=FamilyChoice(families.Binomial(link_class())),
             structure=resolve_structure(cov_struct, is_classical=True),
@@ -90,9 +92,9 @@ class OrdinalSpecification(Specification[OrdinalState]):
         mallows = self.leverage == "mallows"
         return OrdinalSolver(Ordinal(law.family), self.structure, mallows, options.maxiter, options.dep_updates)
 
-    def classical(self, law: Law, options: FitOptions) -> OrdinalSolver:
-        """The same fit without any leverage weights, since nothing else is down-weighted."""
-        return replace(self._solver(law, options), mallows=False)
+    def classical(self) -> Self:
+        """Nothing but the leverage weights is under 1."""
+        return replace(self, leverage=None)
 
     def pooled_residuals(self, panel: Panel, solution: Solution[OrdinalState]) -> Array | None:
         return None

@@ -9,6 +9,7 @@ from robustgee._data.dataset import Dataset
 from robustgee._data.inputs.arguments import scale_kind
 from robustgee._data.panel.panel import Panel
 from robustgee._data.predictors.curves import NonlinearMean, check_mean
+from robustgee._estimators.m.specification import MSpecification, least_squares_like
 from robustgee._estimators.options import Accepted
 from robustgee._estimators.rank.solver import RESIDUAL_LIMIT, RankSolver, RankState
 from robustgee._estimators.solution import Solution
@@ -104,6 +105,9 @@ class RankSpecification(Specification[RankState]):
             law = Law(law.family)
         ties = 0.0 if self.ties == "exact" else self.ties
         return RankSolver(self.norm, law, self.structure, self.scale_by, self.leverage, self.intercept, options, ties)
+
+    def classical(self) -> MSpecification:
+        return least_squares_like(self)
 
     def scale_meaning(self) -> str:
         return "a robust standard deviation, from the median absolute residual of a preliminary M-fit"

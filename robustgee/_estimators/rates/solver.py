@@ -89,8 +89,9 @@ class RateSolver(Solver[RateState]):
         iteration = started_iteration(panel, law, self._settings(), self.held_within, self.options.seed, start)
         # As for the normal model, the variances always come from the default norm.
         slack = 1.0 if panel.n_subjects < MANY_SUBJECTS else _LARGE_STUDY_SLACK
-        converged = iteration.run(DEFAULT_NORM, self.options.maxiter, slack=slack)
-        if repr(self.norm) != repr(DEFAULT_NORM):
+        first_norm = DEFAULT_NORM if self.norm.downweights else self.norm
+        converged = iteration.run(first_norm, self.options.maxiter, slack=slack)
+        if repr(self.norm) != repr(first_norm):
             converged &= iteration.run(self.norm, self.options.maxiter, Unknowns.WEIGHTS_AND_COEFFICIENTS, slack)
         model = iteration.model
         if not law.poisson_share and model.rows.within < _DEGENERATE_DISPERSION:

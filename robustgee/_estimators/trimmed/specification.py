@@ -7,6 +7,7 @@ from robustgee._data.dataset import Dataset
 from robustgee._data.panel.panel import Panel
 from robustgee._estimators.least_trimmed import HALF, THREE_QUARTERS
 from robustgee._estimators.m.problem import MState
+from robustgee._estimators.m.specification import MSpecification, least_squares_like
 from robustgee._estimators.options import Accepted
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification
@@ -60,6 +61,9 @@ class TrimmedSpecification(Specification[MState]):
                 "trimmed_gee needs the family's own variance function. Use robust_gee, with norm='least_squares' "
                 "unless the family is the Gaussian."
             )
+
+    def classical(self) -> MSpecification:
+        return least_squares_like(self)
 
     def scale_meaning(self) -> str | None:
         return super().scale_meaning() if self.refine else "the standard deviation of the residuals that trimming kept"

@@ -55,7 +55,6 @@ class _Refit:
         fit = analysis.fit.refit(solver, panel.take_rows(is_kept), "classical fit", analysis.fit.solution.coef)
         return cls(solver.model_at(fit.panel, fit.solution.coef, fit.solution), analysis.study.order[is_kept])
 
-
     def directions(self, probe: Array) -> Array:
         """(N, k): the product of the probe and the derivative of the random effects' covariance in each parameter.
 
@@ -73,7 +72,7 @@ class _Refit:
 def variance_test(larger: Analysis, smaller: Analysis) -> HypothesisTest:
     _check_same_mean(larger, smaller)
     specification = cast(MixedSpecification, larger.study.specification)
-    solver = specification.classical(larger.study.law, larger.options)
+    solver = cast(MixedSolver, specification.classical().solver(larger.study.law, larger.options))
     smaller_solver, smaller_panel = _classical_version(smaller, solver)
     # The weights of Gill's estimator never reach zero, and so do not say which rows are outliers.
     if not specification.refine:
@@ -112,8 +111,13 @@ def _are_equal(first: Analysis, second: Analysis, field: str) -> bool:
 
 
 def _check_same_mean(larger: Analysis, smaller: Analysis) -> None:
-    fields = ("endog", "exog", "offset", "frequencies", "weights", "var_weights")
-    if larger.constraints != smaller.constraints or not all(_are_equal(larger, smaller, field) for field in fields):
+    fields = ["endog", "exog", "offset", "frequencies"]
+    first, second = larger.study.dataset, smaller.study.dataset
+    has_same_weights = all(_are_equal(larger, smaller, field) for field in ("weights", "var_weights"))
+    if second.random is None and first.var_weights is not None:  # robust_gee takes precisions as weights.
+        has_same_weights = second.weights is not None and np.array_equal(first.var_weights, second.weights)
+    is_same = has_same_weights and all(_are_equal(larger, smaller, field) for field in fields)
+    if larger.constraints != smaller.constraints or not is_same:
         raise ValueError(
             "The two fits must have the same rows, fixed effects and weights, and differ in their covariance alone. To "
             "test fixed effects, use wald_test or anova."
@@ -136,7 +140,8 @@ def _classical_version(smaller: Analysis, like: MixedSolver) -> tuple[MixedSolve
             "robust_gee with cov_struct='independence'."
         )
     solver = MixedSolver(LeastSquares(), law, RandomEffects([], [], 0, serial=False), None, like.options)
-    return solver, replace(panel, effects=np.empty((panel.n_rows, 0)))
+    # The weights of a fit without random effects are precisions, as those of the larger fit have been found to be.
+    return solver, replace(panel, effects=np.empty((panel.n_rows, 0)), weights=None, var_weights=panel.weights)
 
 
 def _has_other_series(full: Parameters, reduced: Parameters) -> bool:
