@@ -17,6 +17,13 @@ Choice = TypeVar("Choice", bound=str | None)
 
 _PACKAGE = str(Path(__file__).parent)
 
+# What to write for values of options that R's packages have, where the nearest name would be a wrong guess.
+_FROM_R = {
+    **dict.fromkeys(("nbinom2", "nbinom1", "negbin", "quasipoisson"), "Write family='negative_binomial'."),
+    "quasibinomial": "Write family='beta_binomial' for successes out of trials, or 'fractional' for shares.",
+    "cauchit": "Write link=statsmodels.api.families.links.Cauchy(), which the binomial family takes.",
+}
+
 
 class NotAvailable(NotImplementedError, AttributeError):
     """A member that this fit does not offer.
@@ -83,7 +90,8 @@ def choose(option: str, value: object, valid: Iterable[Choice]) -> Choice:
             return choice
         if isinstance(value, str) and value.lower() == choice:
             return choice
-    raise ValueError(f"Unknown {option} {value!r}. {suggest(value, valid)}")
+    advice = _FROM_R.get(str(value).lower()) or suggest(value, valid)
+    raise ValueError(f"Unknown {option} {value!r}. {advice}")
 
 
 def as_indicator(name: str, values: np.ndarray) -> str:

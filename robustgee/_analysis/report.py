@@ -141,6 +141,7 @@ def _notes(fit: StudyFit) -> list[str]:
         notes.append(scale_note(fit))
     notes += _factor_notes(fit)
     notes += _dropped_row_notes(study.dataset)
+    notes += study.specification.data_notes(study.dataset)
     notes += study.specification.notes(study.law, solution)
     notes += _dropout_notes(fit)
     if fit.constraints:

@@ -33,6 +33,10 @@ from robustgee.exceptions import FitError
 
 REMOVED = "This needs the data, which remove_data() removed. Fit the model again."
 
+EXPOSURE_REMEDY = "If the offset is a length of time or a size, give it as exposure=, which takes its log."
+# Under the log link, no offset that is the log of anything is likely to be beyond this.
+_LARGEST_LOG = 25.0
+
 
 @dataclass(frozen=True, eq=False)
 class Study:
@@ -58,7 +62,7 @@ class Study:
         study = cls(specification, dataset, missing, law, order, None)
         if not len(dataset.endog):  # The rows have been removed.
             return study
-        sorting.check_counts(dataset, len(study.names))
+        sorting.check_counts(dataset, max(len(study.names), not law.links_mean))
         specification.check(dataset, law)
         study = replace(study, dataset=check_response(dataset, law, specification.corrects_bias))
         with blas_for(dataset.exog.shape[1]):
@@ -138,18 +142,30 @@ class Study:
             panel, n_replaced = self.with_dropout(panel, solver, start)
             solution = solver.solve(panel, start)
         except FitError as error:
-            frequencies = self.dataset.frequencies
-            if self.dataset.random is not None and frequencies is not None and frequencies.max() > 1:
-                raise FitError(
-                    f"{error} The rows that freq_weights repeats agree exactly, and so look like errors of no "
-                    "variance. If they are means of that many values, give the numbers as var_weights= instead."
-                ) from None
-            if self.flat_visits is None:
+            cause = self._likely_cause()
+            if cause is None:
                 raise
-            raise FitError(f"{self.flat_visits} Leave those rows out with subset=. {error}") from None
+            raise FitError(f"{cause} {error}") from None
         solver = solver.settled(solution)
         is_anchored = start is not None and solver.depends_on_start
         return StudyFit(solver, panel, solution, self, options, constraints_in_words, n_replaced, anchored=is_anchored)
+
+    def _likely_cause(self) -> str | None:
+        """What about the data may have made a fit fail, and its remedy."""
+        dataset = self.dataset
+        if self.flat_visits is not None:
+            return f"{self.flat_visits} Leave those rows out with subset=."
+        if dataset.random is not None and dataset.frequencies is not None and dataset.frequencies.max() > 1:
+            return (
+                "The rows that freq_weights repeats agree exactly, and so look like errors of no variance. If they are "
+                "means of that many values, give the numbers as var_weights= instead."
+            )
+        is_logged = isinstance(self.law.family.link, links.Log)
+        if is_logged and dataset.offset is not None and dataset.offset.max() > _LARGEST_LOG:
+            return (
+                f"The offset reaches {dataset.offset.max():g}, and is added to the log of the mean. {EXPOSURE_REMEDY}"
+            )
+        return None
 
     def _constrained(self, panel: Panel, constraints: Hypothesis | None) -> tuple[Panel, tuple[str, ...]]:
         """The panel under any constraints, and each independent constraint in words."""

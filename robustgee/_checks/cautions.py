@@ -14,6 +14,8 @@ from robustgee._checks.design import (
     extreme_dropout_weights,
     flat_visits,
     lone_subjects,
+    offset_without_log,
+    vanished_terms,
     weights_within_subjects,
 )
 from robustgee._checks.dropout import dropout_or_wrong_mean
@@ -27,6 +29,11 @@ from robustgee._checks.rejections import (
 )
 from robustgee._checks.sites import alike_within_sites
 from robustgee._checks.spread import small_variable_group, unequal_scales, vanished_errors
+from robustgee._checks.visits import (
+    effect_outside_its_visits,
+    positions_are_not_visits,
+    unstructured_with_missed_visits,
+)
 from robustgee._checks.within_subjects import outliers_within_subjects
 from robustgee.exceptions import FitError
 
@@ -78,7 +85,9 @@ def _converges_under_independence(fit: StudyFit) -> bool:
 
 def _from_estimator(fit: StudyFit) -> Cautions:
     """The cautions that the solver and the specification give themselves."""
-    for message in [*fit.solution.cautions, *fit.study.specification.cautions(fit.panel, fit.solution)]:
+    specification = fit.study.specification
+    of_fit = specification.cautions(fit.panel, fit.solution)
+    for message in [*specification.data_cautions(fit.study.dataset), *fit.solution.cautions, *of_fit]:
         yield Caution(message)
 
 
@@ -95,6 +104,10 @@ _ALWAYS: tuple[Check, ...] = (
     lone_subjects,
     dominant_subjects,
     empty_cells,
+    vanished_terms,
+    offset_without_log,
+    positions_are_not_visits,
+    unstructured_with_missed_visits,
     weights_within_subjects,
     flat_visits,
     extreme_dropout_weights,
@@ -106,6 +119,7 @@ _IF_CONVERGED: tuple[Check, ...] = (
     rare_outcome_rejected,
     wrong_family,
     unequal_scales,
+    effect_outside_its_visits,
     vanished_errors,
     outliers_within_subjects,
     small_variable_group,

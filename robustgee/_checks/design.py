@@ -1,11 +1,12 @@
 """Checks of the design, the weights and the kind of response. They apply whether or not the fit converged."""
 
 import numpy as np
-from statsmodels.genmod.families import Gaussian
+from statsmodels.genmod.families import Gaussian, links
 
 from robustgee._analysis.report import Caution, Cautions
-from robustgee._analysis.study import StudyFit
+from robustgee._analysis.study import EXPOSURE_REMEDY, StudyFit
 from robustgee._checks.advice import takes_conditional_residuals
+from robustgee._data.panel.sorting import BLANK_REMEDY
 from robustgee._estimators.spread import OUTSIZED
 from robustgee._messages import as_indicator, listing
 
@@ -155,3 +156,25 @@ def binary_as_gaussian(fit: StudyFit) -> Cautions:
         f"{recoding}Use family='binomial': with link='identity' for risk differences, or as it is for odds "
         "ratios. For risk ratios use family='poisson'.",
     )
+
+
+def vanished_terms(fit: StudyFit) -> Cautions:
+    """A factor has one level in the rows used, so its terms have no columns."""
+    design = fit.study.dataset.design
+    if design is None:
+        return
+    vanished = [factor.label for factor in design.all_factors if factor.levels is not None and len(factor.levels) == 1]
+    if vanished:
+        yield Caution(
+            f"{listing(dict.fromkeys(vanished))} has one level in the rows used, so nothing is estimated for it.",
+            f"{BLANK_REMEDY} Otherwise leave the term out.",
+        )
+
+
+def offset_without_log(fit: StudyFit) -> Cautions:
+    """An offset under the log link holds whole numbers that vary, as days do and their logs do not."""
+    offset = fit.study.dataset.offset
+    if offset is None or not isinstance(fit.study.law.family.link, links.Log):
+        return
+    if offset.min() >= 1 and np.ptp(offset) > 0 and (offset == np.rint(offset)).all():
+        yield Caution("The offset holds whole numbers, and is added to the log of the mean as it is.", EXPOSURE_REMEDY)

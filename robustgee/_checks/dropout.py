@@ -210,7 +210,10 @@ def _pvalue_for_units(fit: Fit, order: Array, layout: Layout) -> float | None:
     if not np.ptp(layout.sizes):
         return None
     attendance = Attendance.of(_by_period(layout))
-    if attendance.leavers.sum() < max(_MATERIAL_SHARE * layout.n_subjects, SMALLEST_GROUP):
+    # Where many end and none goes on, a schedule has ended, as when each cohort has its own days.
+    n_seen = np.bincount(attendance.layout.visit, minlength=len(attendance.leavers))
+    ends_schedule = (attendance.leavers == n_seen) & (n_seen >= SMALLEST_GROUP)
+    if attendance.leavers[~ends_schedule].sum() < max(_MATERIAL_SHARE * layout.n_subjects, SMALLEST_GROUP):
         return None
 
     # A large study is thinned by whole subjects. An odd stride keeps both arms if the subjects alternate.

@@ -33,7 +33,7 @@ class Shift(NamedTuple):
 
 def shift_from_independence(fit: Fit) -> Shift | None:
     """How the working structure has moved the fit from the independence fit, or None if that is not far."""
-    if not fit.solution.structure.correlates:
+    if not (fit.solution.structure.correlates and len(fit.panel.predictor.origin)):
         return None
     predictor = fit.panel.predictor
     fitted_variance = Robust().covariance(fit).matrix

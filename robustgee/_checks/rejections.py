@@ -30,6 +30,8 @@ def too_many_rejected(fit: StudyFit) -> Cautions:
     is_row_rejected = fit.solution.weights < REJECTED
     is_subject_rejected = fit.panel.means(1.0 * is_row_rejected) == 1
     remedy = "Look at plot_profiles() for a missing term or a wrong family."
+    if fit.study.specification.family_name == "poisson":
+        remedy += " Counts that vary more than Poisson counts do need family='negative_binomial'."
     if fit.solver.rejects:
         remedy += " Or use robust_gee with norm='huber' and residuals='marginal', which keeps every row."
     for is_rejected, unit in ((is_subject_rejected, "subjects"), (is_row_rejected, "rows")):

@@ -254,6 +254,11 @@ def _check_factors(
         at_level = np.equal(random.levels, level)
         _, collinear = orthogonal_basis(effects[:, at_level])
         if collinear:
+            if np.array(random.terms)[at_level][collinear].tolist() == [INTERCEPT] * 2:
+                raise ValueError(
+                    f"Two terms give {name!r} a random intercept, since (x | id) includes one. Write (x | id) alone, "
+                    "or (1 | id) + (0 + x | id) for uncorrelated effects."
+                )
             listed = listing(np.array(random.names)[at_level][collinear])
             raise ValueError(f"The random effects {listed} of {name!r} are collinear. Remove one.")
         sizes = np.bincount(groups.code, frequencies)

@@ -140,8 +140,13 @@ def _of_bar(bar: Bar, frame: pd.DataFrame, scope: dict[str, Any]) -> EffectSet:
                 f"In {bar.text}, the double bar does not separate the levels of a factor, here or in lme4. Use a "
                 "single bar, or make the factor into numeric columns of 0 and 1."
             )
-        spans = effects.design.terms.values()
-        effects = replace(effects, blocks=[block for block, span in enumerate(spans) for _ in span])
+        # Each term has a variance of its own, and so has each level of a factor.
+        starts = [
+            position == 0 or _is_categorical(term.split(":")[0], frame) or _is_categorical(term.split(":")[-1], frame)
+            for term, span in effects.design.terms.items()
+            for position in range(len(span))
+        ]
+        effects = replace(effects, blocks=(np.cumsum(starts) - 1).tolist())
     return replace(effects, labels=[column_of(frame, name, bar.text) for name in bar.columns], is_within_subject=False)
 
 

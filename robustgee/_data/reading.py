@@ -34,6 +34,8 @@ _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 # Columns of these types need no conversion.
 _PLAIN_TYPES = (np.dtype(float), np.dtype(np.int64))
 
+ARGUMENT_ORDER = "The second argument is groups and the third is data: write (formula, 'subject', data)."
+
 
 class RandomArrays(NamedTuple):
     """The design of the correlated random effects, and the labels of each variance component."""
@@ -116,7 +118,7 @@ def _check_argument_order(groups: object, data: object) -> None:
     groups_look_like_data = isinstance(groups, pd.DataFrame) and groups.shape[1] > 1
     data_look_like_groups = getattr(data, "ndim", 1) < 2 and not isinstance(data, Mapping)
     if groups_look_like_data and data_look_like_groups:
-        raise TypeError("The second argument is groups and the third is data: write (formula, 'subject', data).")
+        raise TypeError(ARGUMENT_ORDER)
 
 
 def _clean_frame(frame: pd.DataFrame, rows: Array, used: dict[str, pd.Series], formula: str, left: str) -> pd.DataFrame:

@@ -149,6 +149,14 @@ class Specification(ABC, Generic[S]):
         """The warnings that are particular to this estimator."""
         return []
 
+    def data_cautions(self, dataset: Dataset) -> list[str]:
+        """Its warnings about the way in which the data are coded."""
+        return []
+
+    def data_notes(self, dataset: Dataset) -> list[str]:
+        """What its summary says about that coding."""
+        return []
+
     def few_subjects(self, panel: Panel, solution: Solution[S]) -> list[str]:
         """The warning that there are too few subjects for the sandwich, if there are."""
         fewest = _FEWEST_SUBJECTS

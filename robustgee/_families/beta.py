@@ -1,6 +1,6 @@
 """Proportions with a dispersion: the beta law for fractions, and the beta-binomial for successes out of trials."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special, stats
@@ -15,6 +15,8 @@ from robustgee._families.laws import FEW_KNOTS, Function, Misfit, response_colum
 from robustgee._families.successes import Binomial, Share
 from robustgee._typing import Array
 
+# A share that was summed in single precision can pass 1 by this much.
+_ROUNDING = 1e-6
 # At a dispersion of 1 all the mass is at 0 and 1, and the beta's parameters vanish.
 _MOST_DISPERSED = 0.99
 # Starting values come from the link of each fraction, after it is moved this share of its way to the mean.
@@ -59,6 +61,9 @@ class Fractional(Share, Skewed):
 
     def checked(self, dataset: Dataset, corrected: bool) -> Dataset:
         endog = dataset.endog
+        if 1 < endog.max() < 1 + _ROUNDING:
+            endog = np.minimum(endog, 1)
+            dataset = replace(dataset, endog=endog)
         remedy = "Divide percentages by 100, and a bounded score by its maximum."
         require((endog >= 0) & (endog <= 1), response_column(dataset), "must lie between 0 and 1", remedy)
         return dataset

@@ -31,6 +31,12 @@ _LINKS_OF_CHANCE = {
     links.LogLog: links.CLogLog,
 }
 
+# A code for missing values is looked for among at least so many values, and must itself have as many rows.
+_FEWEST_VALUES = 4
+# It must also have this share of the rows. There may be a few such codes, as 97, 98 and 99 are.
+_SHARE_OF_CODE = 0.01
+_MOST_CODES = 3
+
 
 @dataclass(frozen=True)
 class Ordinal(Law):
@@ -121,3 +127,42 @@ def _no_order_message(column: pd.Series) -> str:
             "and convert the column with pandas.to_numeric."
         )
     return message
+
+
+def numerals_out_of_order(dataset: Dataset) -> list[str]:
+    """The warning for categories that spell numbers, in an order that is neither rising nor falling."""
+    if dataset.categories is None:
+        return []
+    numbers = pd.Index(pd.to_numeric(dataset.categories.astype(str), errors="coerce"))
+    if numbers.hasnans or numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing:
+        return []
+    return [
+        f"The categories of {dataset.endog_name!r} spell numbers, but are in the order "
+        f"{listing(dataset.categories, 12)}. Convert the column with pandas.to_numeric."
+    ]
+
+
+def missing_codes(dataset: Dataset) -> list[str]:
+    """The warning for a value that many rows share and that lies far from all the others, as 99 does from 0 to 10."""
+    values, counts = np.unique(dataset.endog, return_counts=True)
+    if len(values) < _FEWEST_VALUES:
+        return []
+    gaps = np.diff(values)
+    widest = int(gaps.argmax())
+    is_high = widest >= len(gaps) / 2
+    beyond, others = (
+        (slice(widest + 1, None), values[: widest + 1]) if is_high else (slice(widest + 1), values[widest + 1 :])
+    )
+    is_shared = counts[beyond].max() >= max(_FEWEST_VALUES, _SHARE_OF_CODE * counts.sum())
+    if not (
+        is_shared
+        and gaps[widest] > np.ptp(others)
+        and len(values[beyond]) <= _MOST_CODES
+        and (is_high or values[0] < 0)
+    ):
+        return []
+    code = values[beyond][counts[beyond].argmax()]
+    return [
+        f"{counts[beyond].max()} responses are {code:g}, far from all the others. They count as the "
+        f"{'highest' if is_high else 'lowest'} category. If that is a code for a missing value, set it to NaN."
+    ]

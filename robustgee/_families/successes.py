@@ -91,6 +91,9 @@ class Bernoulli(Discrete):
     def room(self, mean: Array) -> Array:
         return self.working.room(mean)
 
+    def distribution(self, endog: Array, mean: Array, dispersion: float, trials: Array | None) -> tuple[Array, Array]:
+        return np.where(endog > 0, 1 - mean, 0), np.where(endog > 0, 1, 1 - mean)
+
     def interior(self, panel: Panel) -> Array:
         return (panel.endog + OFF_THE_EDGE) / (1 + 2 * OFF_THE_EDGE)
 
@@ -149,7 +152,9 @@ class Binomial(Share, Discrete):
         self, endog: Array, mean: Array, dispersion: float, trials: Array | None
     ) -> tuple[Array, Array] | None:
         if trials is None:
-            return None
+            if not np.isin(endog, (0, 1)).all():
+                return None
+            trials = np.ones(len(endog))
         frozen = stats.binom(trials.astype(int), mean)
         counts = np.rint(endog * trials)
         return frozen.cdf(counts - 1), frozen.cdf(counts)

@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
+from robustgee._data.reading import ARGUMENT_ORDER
 from robustgee._estimators.options import who_takes
 from robustgee._messages import suggest
 
@@ -56,6 +57,8 @@ def checks_keywords(function: Callable[Arguments, Returned]) -> Callable[Argumen
         for name in keywords:
             if name not in valid:
                 raise TypeError(f"{title} has no option {name!r}. {_advice_for_keyword(name, title, valid)}")
+        if "groups" in keywords and valid[1:2] == ["groups"] and len(args) > 1:
+            raise TypeError(ARGUMENT_ORDER)
         return function(*args, **keywords)
 
     return checked

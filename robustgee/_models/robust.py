@@ -105,7 +105,9 @@ class RobustGEE(RobustModel[RobustGEEResults]):
                 norm = DEFAULT_NORM if is_conditional else "huber"
             marginal = MSpecification.of(FamilyChoice.of(family, link), cov_struct, norm, scale_by, leverage, mean)
             MARGINAL.check(downweight=downweight != "both" and not is_conditional)
-            specification = ConditionalSpecification.of(marginal, downweight) if is_conditional else marginal
+            specification = (
+                ConditionalSpecification.of(marginal, downweight, cov_struct is None) if is_conditional else marginal
+            )
         per_row = PerRow(
             groups, time, offset, exposure, weights, freq_weights, dep_data, scale_by=column_to_read(scale_by)
         )

@@ -10,10 +10,12 @@ from scipy import linalg
 from robustgee._analysis.analysis import Analysis
 from robustgee._data.formula.factors import Term
 from robustgee._messages import warn
+from robustgee._reporting.estimates import warnings_of
 from robustgee._reporting.grid.cells import Cells
 from robustgee._reporting.grid.grid import Grid
 from robustgee._reporting.grid.variables import distinct_rows
 from robustgee._reporting.linearized import Fits, Linearized, analyses_of
+from robustgee._statsmodels.outputs import with_notes
 from robustgee._typing import Array
 from robustgee.exceptions import FitError
 
@@ -31,7 +33,8 @@ def type_three(fits: Fits) -> pd.DataFrame:
     hypotheses = _hypotheses(analyses_of(fits)[0])
     rows = [_test_term(fits, term, matrix) for term, matrix in hypotheses.items()]
     columns = ["statistic", "df_num", "df_denom", "pvalue"]
-    return pd.DataFrame(rows, pd.Index(list(hypotheses), name="term"), columns)
+    table = pd.DataFrame(rows, pd.Index(list(hypotheses), name="term"), columns)
+    return with_notes(table, warnings_of(analyses_of(fits)))
 
 
 def _test_term(fits: Fits, term: str, matrix: Array) -> tuple[float, int, float, float]:

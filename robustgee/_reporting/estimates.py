@@ -1,11 +1,14 @@
 """A table of estimates with their errors, as text, in a notebook, and as a DataFrame."""
 
+import copy
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.families.links import Link
 
+from robustgee._analysis.analysis import Analysis
 from robustgee._inference.testing.multiplicity import Adjustment
 from robustgee._inference.testing.reference import back_transformed, estimates_frame, limits
 from robustgee._pickling import pickled_as
@@ -132,17 +135,28 @@ class Estimates(Printed):
         return self.summary_frame(alpha).iloc[:, _LIMITS].set_axis([0, 1], axis=1)
 
 
+def warnings_of(analyses: list[Analysis]) -> list[str]:
+    """The lines that repeat the fits' warnings under a table. Only the first fit that warns is quoted."""
+    by_fit = [analysis.warnings for analysis in analyses if analysis.warnings]
+    heading = "Warning" if len(analyses) == 1 else f"Warning ({len(by_fit)} of the fits warn)"
+    return [f"{heading}: {text}" for texts in by_fit[:1] for text in texts]
+
+
+Noted = TypeVar("Noted")
+
+
+def with_warnings(table: Noted, *analyses: Analysis) -> Noted:
+    """A table or a test with the fits' warnings added to its ``note``, since it is often copied without the summary."""
+    lines = [*vars(table).get("note", "").splitlines(), *warnings_of(list(analyses))]
+    table = copy.copy(table)
+    vars(table)["note"] = "\n".join(lines)
+    return table
+
+
 def caveats(quantities: Linearized) -> list[str]:
     """The notes that any table of these quantities needs: the fits' warnings, what is not estimable, and pooling."""
     n_fits = len(quantities.fits)
-    notes = []
-    cautions_by_fit = [analysis.warnings for analysis in analyses_of(quantities.fits) if analysis.warnings]
-    if cautions_by_fit:
-        heading = "Warning"
-        if n_fits > 1:
-            heading += f" ({len(cautions_by_fit)} of the fits warn)"
-        # Only the first fit that warns is quoted.
-        notes += [f"{heading}: {text}" for text in cautions_by_fit[0]]
+    notes = warnings_of(analyses_of(quantities.fits))
     if np.isnan(quantities.values).any():
         notes.append(
             "What is not estimable involves a cell that the data lack, or a point where a term is undefined. "

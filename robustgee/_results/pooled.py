@@ -12,7 +12,7 @@ from robustgee._inference.testing.hypotheses import HypothesisTest
 from robustgee._inference.testing.reference import estimates_frame
 from robustgee._messages import warn
 from robustgee._pickling import pickled_as
-from robustgee._reporting.estimates import caveats
+from robustgee._reporting.estimates import caveats, with_warnings
 from robustgee._reporting.hypotheses import joint_hypothesis
 from robustgee._reporting.linearized import Fits, Linearized, analyses_of
 from robustgee._reporting.means.quantities import exponentiated, ratio_note
@@ -173,7 +173,8 @@ class PooledResults(Reporting, Printed):
         matrix, values = parse_hypothesis(r_matrix, self._names)
         contrasts = self._coefficients.combined(matrix)
         nulls = describe(matrix, values, self._names)
-        return Contrasts(nulls, contrasts.estimate, values, contrasts.errors, contrasts.df())
+        tests = Contrasts(nulls, contrasts.estimate, values, contrasts.errors, contrasts.df())
+        return with_warnings(tests, *analyses_of(self.results))
 
     def wald_test(self, r_matrix: Hypothesis) -> HypothesisTest:
         """Test a linear hypothesis jointly, by Li, Raghunathan and Rubin's D1 with small-sample degrees of freedom.
@@ -187,7 +188,7 @@ class PooledResults(Reporting, Printed):
         matrix, values, null = joint_hypothesis(self._first, r_matrix)
         contrasts = self._coefficients.combined(matrix)
         departures = replace(contrasts, values=contrasts.values - values)
-        return departures.joint_test("Pooled Wald test", null)
+        return with_warnings(departures.joint_test("Pooled Wald test", null), *analyses_of(self.results))
 
     f_test = wald_test
 

@@ -6,6 +6,7 @@ from typing import Literal
 import pandas as pd
 
 from robustgee._analysis.analysis import Analysis
+from robustgee._reporting.estimates import with_warnings
 from robustgee._reporting.margins import marginal_effects
 from robustgee._reporting.predictions import PredictedRows, new_rows
 from robustgee._statsmodels.outputs import Margins, Prediction
@@ -131,4 +132,4 @@ class Predicting:
         count : bool
             Whether the effect of any other column of counts is half the change in the mean from one below to one above.
         """
-        return marginal_effects(self._analysis, at, method, atexog, dummy, count)
+        return with_warnings(marginal_effects(self._analysis, at, method, atexog, dummy, count), self._analysis)

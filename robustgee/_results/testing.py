@@ -11,6 +11,7 @@ from robustgee._inference.testing import restricted
 from robustgee._inference.testing.hypotheses import HypothesisTest
 from robustgee._reporting import hypotheses
 from robustgee._reporting import hypotheses as terms
+from robustgee._reporting.estimates import with_warnings
 from robustgee._statsmodels.outputs import Contrasts
 from robustgee._typing import Hypothesis
 
@@ -48,7 +49,7 @@ class HypothesisTesting:
         [0.74]
         """
         _refuse_covariance(cov_p)
-        return hypotheses.t_test(self._analysis, r_matrix, use_t)
+        return with_warnings(hypotheses.t_test(self._analysis, r_matrix, use_t), self._analysis)
 
     def wald_test(
         self,
@@ -86,7 +87,7 @@ class HypothesisTesting:
         (2, 0.02)
         """
         _refuse_covariance(cov_p, invcov, df_constraints)
-        return hypotheses.wald_test(self._analysis, r_matrix, use_f)
+        return with_warnings(hypotheses.wald_test(self._analysis, r_matrix, use_f), self._analysis)
 
     def f_test(self, r_matrix: Hypothesis, cov_p: None = None, invcov: None = None) -> HypothesisTest:
         """Test a linear hypothesis jointly by an F test. This is :meth:`wald_test` with ``use_f=True``.
@@ -127,7 +128,7 @@ class HypothesisTesting:
         >>> round(results.combined_test("age:male = 0").pvalue, 2)
         0.03
         """
-        return hypotheses.combined_test(self._analysis, hypothesis)
+        return with_warnings(hypotheses.combined_test(self._analysis, hypothesis), self._analysis)
 
     def score_test(self, hypothesis: Hypothesis) -> HypothesisTest:
         """Test a linear hypothesis by the estimating equation at the fit under that hypothesis.
@@ -143,7 +144,7 @@ class HypothesisTesting:
         analysis = self._analysis
         fit = analysis.fit
         matrix, values, null = hypotheses.joint_hypothesis(analysis, hypothesis)
-        return restricted.score_test(fit, matrix, values, null, analysis.sandwich)
+        return with_warnings(restricted.score_test(fit, matrix, values, null, analysis.sandwich), self._analysis)
 
     def drop_in_dispersion_test(self, hypothesis: Hypothesis) -> HypothesisTest:
         """Test a linear hypothesis by how much it raises the objective function that the fit minimises.
@@ -158,7 +159,7 @@ class HypothesisTesting:
         analysis = self._analysis
         fit = analysis.fit
         matrix, values, null = hypotheses.joint_hypothesis(analysis, hypothesis)
-        return restricted.drop_test(fit, matrix, values, null, analysis.sandwich)
+        return with_warnings(restricted.drop_test(fit, matrix, values, null, analysis.sandwich), self._analysis)
 
     def nonlinear_wald_test(self, func: Callable[[pd.Series], ArrayLike]) -> HypothesisTest:
         """Test the hypothesis ``func(params) = 0`` by the delta method.
@@ -181,7 +182,7 @@ class HypothesisTesting:
         >>> round(test.pvalue, 1)
         0.3
         """
-        return hypotheses.nonlinear_wald_test(self._analysis, func)
+        return with_warnings(hypotheses.nonlinear_wald_test(self._analysis, func), self._analysis)
 
     def wald_test_terms(
         self,
@@ -211,7 +212,9 @@ class HypothesisTesting:
         WaldTestResults
             The tests. Its ``table`` is a DataFrame with a row for each.
         """
-        return terms.term_tests(self._analysis, skip_single, extra_constraints or (), combine_terms or ())
+        return with_warnings(
+            terms.term_tests(self._analysis, skip_single, extra_constraints or (), combine_terms or ()), self._analysis
+        )
 
     def t_test_pairwise(
         self,
@@ -242,7 +245,9 @@ class HypothesisTesting:
         MultiCompResult
             The comparisons. Its ``result_frame`` is a DataFrame with a row for each pair of levels.
         """
-        return terms.pairwise_tests(self._analysis, term_name, method, alpha, factor_labels)
+        return with_warnings(
+            terms.pairwise_tests(self._analysis, term_name, method, alpha, factor_labels), self._analysis
+        )
 
 
 def _refuse_covariance(*arguments: object) -> None:

@@ -128,6 +128,7 @@ SPECIFICATIONS = {
     "conditional": Record(
         ConditionalSpecification,
         keeps_levels="keeps_levels",
+        has_default_structure="has_default_structure",
         norm=("norm", NORM),
         downweight="downweight",
         allows_for_few="allows_for_few",

@@ -1,7 +1,9 @@
 """What t tests, predictions and marginal effects return, with the members of statsmodels' own classes."""
 
 import html
+import textwrap
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +25,30 @@ def _scalar_if_single(values: Array) -> Array | float:
 
 
 def _as_notes(note: str) -> list[str]:
-    return [note] if note else []
+    return note.splitlines()
+
+
+class NotedFrame(pd.DataFrame):
+    """A DataFrame that prints the lines of its ``attrs["notes"]`` under itself. What is made from it is a plain one."""
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *(textwrap.fill(note, 100) for note in self.attrs.get("notes", ()))])
+
+    def _repr_html_(self) -> str:
+        notes = (f"<p>{html.escape(note)}</p>" for note in self.attrs.get("notes", ()))
+        return (super()._repr_html_() or "") + "".join(notes)
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return pd.DataFrame, (pd.DataFrame(self),)
+
+
+def with_notes(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """The frame, which shows any notes wherever it is printed."""
+    if not notes:
+        return frame
+    noted = NotedFrame(frame)
+    noted.attrs["notes"] = notes
+    return noted
 
 
 @pickled_as("Contrasts")
@@ -37,6 +62,8 @@ class Contrasts(Printed, ContrastResults):
     statistic, pvalue, df_denom : ndarray or float
         The t statistic, the two-sided p-value and the degrees of freedom. With one contrast they are scalars.
     """
+
+    note = ""
 
     def __init__(self, nulls: list[str], effect: Array, values: Array, error: Array, df: Array) -> None:
         self.effect = effect
@@ -93,7 +120,7 @@ class Contrasts(Printed, ContrastResults):
         """
         if title is None:
             title = "Test for Constraints"
-        return Summary([estimates_table(self._frame(xname, alpha), title)])
+        return Summary([estimates_table(self._frame(xname, alpha), title)], _as_notes(self.note))
 
 
 @pickled_as("Prediction")

@@ -13,7 +13,7 @@ from robustgee._data.inputs import columns
 from robustgee._data.panel import layout
 from robustgee._data.predictors import predictor
 from robustgee._estimators import least_trimmed
-from robustgee._estimators.conditional.search import active, iteration
+from robustgee._estimators.conditional.search import iteration
 from robustgee._estimators.m import problem
 from robustgee._inference.covariance import degrees_of_freedom, hat_matrix
 from robustgee._numerics import groups, layers, linalg, ordering, pairs, polyhedral, scales, sparse_design

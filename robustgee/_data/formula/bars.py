@@ -5,6 +5,8 @@ import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from robustgee._messages import warn
+
 # A bracket or an operator. Quoted text is matched whole, so that those inside it are passed over.
 _MARK = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`[^`]*`|\|\s*\||[()\[\]{}|+\-/:]""")
 _OPENING = ("(", "[", "{")
@@ -37,6 +39,14 @@ def split_bars(right: str, is_logical: Callable[[str], bool]) -> tuple[str, list
     fixed = ""
     bars: list[Bar] = []
     for sign, term in _split(right, ("+", "-")):
+        inner = _unbracketed(term)
+        if sign != "-" and inner != term.strip() and len(_split(inner, ("|", "||"))) == 1:
+            # The brackets may enclose a sum that has random effects among its terms.
+            inner_fixed, inner_bars = split_bars(inner, is_logical)
+            if inner_bars:
+                fixed += "" if inner_fixed == "1" else f"+ {inner_fixed} "
+                bars += inner_bars
+                continue
         of_term = _bars_of(term.strip(), is_logical)
         if not of_term:
             fixed += sign + term
@@ -96,6 +106,11 @@ def _bars_of(term: str, is_logical: Callable[[str], bool]) -> list[Bar]:
     last_name = _name(grouping)
     may_be_or = operator == "|" and not effects.isdigit()
     if may_be_or and (is_logical(last_name) if last_name else _COMPARISON.search(grouping)):
+        if last_name and inside != term and _name(effects):
+            warn(
+                f"{term} is fitted as a fixed term, the logical OR of two columns of 0 and 1. For that, write "
+                f"I({inside}). For a random effect, leave groups out."
+            )
         return []
     if inside == term or len(parts) > 2 or not effects:
         raise ValueError(f"{term!r} is not a random effect. Write one bar inside brackets, as in (1 + week | id).")
@@ -105,6 +120,8 @@ def _bars_of(term: str, is_logical: Callable[[str], bool]) -> list[Bar]:
     for _, nested in _split(_unbracketed(grouping), ("/",)):
         for _, part in _split(_unbracketed(nested), (":",)):
             name = _name(part)
+            if name is None and re.fullmatch(r"\w+(\.\w+)+", part.strip()):
+                raise ValueError(f"Python reads the dot in {part.strip()} as an attribute. Write Q({part.strip()!r}).")
             if name is None or name in columns:
                 raise ValueError(
                     f"In {term}, {part.strip()!r} cannot be a grouping. After the bar, name each column once: "

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
+from robustgee._data.formula.engines import current_engine
 from robustgee._data.formula.expressions import Expression
 from robustgee._data.formula.text import factor_codes
 
@@ -28,13 +29,35 @@ _SPELLINGS = {
     "offset": "Give it as an argument: exposure='n' for offset(log(n)), and otherwise offset=.",
     "cbind": "Write 'successes + failures ~ ...'.",
     "factor": "Write C(column).",
+    "poly": "Write t + I(t ** 2), or C(t, Poly) for a factor.",
+    "dummy": "Write I(1 * (column == 'level')), or make that a column.",
+    **{name: f"Write np.{name}(), after import numpy as np." for name in ("log", "log2", "log10", "sqrt", "exp")},
     "ns": "Write cr(column, df=3, constraints='center').",
 }
+
+# formulaic has these itself.
+_OF_FORMULAIC = ("poly", "log", "log2", "log10", "exp")
 
 
 def check_dialect(formula: str, frame: pd.DataFrame, scope: Mapping[str, object]) -> None:
     """Raise on R's functions and on bitwise operators between numbers, and say what to write instead."""
     _check_functions(formula, scope)
+    if len(re.findall(r"\(\s*1\s*\|", formula)) > 1:
+        raise ValueError(
+            "The formula has several random effects, and GEE allows for one grouping only. With the others left out, "
+            "the p-values of their covariates, such as those of items, would be far too small. Use robust_mixedlm, "
+            "with family= if the response is not Gaussian."
+        )
+    for name in frame.columns:
+        if (
+            current_engine() == "patsy"  # formulaic reads such a name as the column.
+            and isinstance(name, str)
+            and "." in name
+            and re.search(rf"(?<![\w.'\"`]){re.escape(name)}(?![\w.'\"`])", formula)
+        ):
+            raise ValueError(f"Python reads the dot in {name} as an attribute. Write Q({name!r}).")
+    if re.search(r"[~+]\s*\.\s*($|[+\-])", formula):
+        raise ValueError("The dot for all other columns is R's. Name each term, since the subject is a column too.")
     has_bitwise_operator = re.search(r"[|^&]|~.*~", formula)  # The first tilde only separates the two sides.
     if has_bitwise_operator:
         _check_operators(formula, frame, scope)
@@ -64,7 +87,7 @@ def _check_functions(formula: str, scope: Mapping[str, object]) -> None:
     """Raise on a call of one of R's functions, unless the caller has a function of that name."""
     for name, spelling in _SPELLINGS.items():
         is_called = re.search(rf"(?<![\w.'\"`])(as\.)?{name}\(", formula)
-        if is_called and not callable(scope.get(name)):
+        if is_called and not callable(scope.get(name)) and not (current_engine() != "patsy" and name in _OF_FORMULAIC):
             raise ValueError(f"The formula calls {name}(), which is R's. {spelling}")
 
 

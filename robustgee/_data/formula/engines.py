@@ -61,6 +61,12 @@ def evaluate(
                     f"The formula uses {name!r}, which is neither a column of the data nor a variable. "
                     f"{suggest(name, frame.columns)}"
                 ) from None
+        of_bytes = [name for name, column in frame.items() if len(column) and isinstance(column.iloc[0], bytes)]
+        if of_bytes and "not found" in str(error).replace("is not in", "not found"):
+            raise ValueError(
+                f"{of_bytes[0]!r} holds bytes, as read_sas gives without an encoding, so no level written as text "
+                "matches. Convert it with .str.decode('utf-8')."
+            ) from None
         raise ValueError(f"The formula cannot be evaluated. {error}") from error
 
 

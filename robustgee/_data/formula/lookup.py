@@ -138,7 +138,8 @@ def term_column(
 def _warn_if_numbers(name: object, categories: pd.Index) -> None:
     """Warn if a column of text, which will be fitted as categories, seems to hold numbers."""
     levels = pd.Series(categories.astype(str))
-    if len(levels) > _FEW_LEVELS and columns.look_like_numbers(levels).mean() > _MOSTLY_NUMBERS:
+    are_codes = levels.str.match(r"0\d").any()  # Leading zeros mark labels, such as those of sites.
+    if len(levels) > _FEW_LEVELS and not are_codes and columns.look_like_numbers(levels).mean() > _MOSTLY_NUMBERS:
         warn(
             f"{name!r} holds numbers stored as text, such as {levels[0]!r}, and is fitted as {len(levels)} "
             f"categories. Convert it with pandas.to_numeric, or write C({name}) if categories are meant."

@@ -62,6 +62,9 @@ def _find(value: Column, frame: pd.DataFrame, role: str, by_label: bool) -> pd.S
     if role == "scale_by" and isinstance(value, str) and value not in [*frame.columns, *frame.index.names]:
         choices = ["visit", "mean", *frame.columns]
         raise ValueError(f"scale_by must be 'visit', 'mean' or a column, not {value!r}. {suggest(value, choices)}")
+    if callable(value):
+        name = getattr(value, "__name__", "id")
+        raise TypeError(f"{role} is Python's function {name}. For the column of that name, write {role}={name!r}.")
     if isinstance(value, str):
         return column_of(frame, value, role)
     if role != "groups":

@@ -39,7 +39,11 @@ def _from_foreign(values: Any) -> pd.Series:
     """A Polars or Arrow column as a Series. It goes through a list if direct conversion fails or loses digits."""
     try:
         column = values.to_pandas()
-    except (ImportError, TypeError):  # Polars converts through pyarrow, which may be absent or too old.
+    except (
+        ImportError,
+        TypeError,
+        ValueError,
+    ):  # Polars converts through pyarrow, which may be absent or lack the type.
         column = as_series(_as_list(values)).rename(getattr(values, "name", None))
         is_polars_enum = type(getattr(values, "dtype", None)).__name__ == "Enum"
         if is_polars_enum:

@@ -20,6 +20,10 @@ Values = TypeVar("Values", Array, Array | None)
 _FIRST_ROWS = 1000
 
 
+#: Flags in trial data are often "Y" or blank.
+BLANK_REMEDY = "Blank text counts as missing. If it means no, fill it in first, as with .replace('', 'N').fillna('N')."
+
+
 def sort_order(dataset: Dataset) -> Array:
     """The order by subject and time: row ``i`` of the panel is row ``order[i]`` of the dataset.
 
@@ -111,7 +115,10 @@ def _require_empty_cell(dataset: Dataset, redundant: int, others: list[int]) -> 
         cause = f"is a combination of {listing(other_names, 10)}"
     else:
         cause = "is zero in every row used"
-    raise ValueError(f"The columns are collinear: {name!r} {cause}. Remove one of the terms, or merge categories.")
+    remedy = "Remove one of the terms, or merge categories."
+    if dataset.n_missing and np.ptp(dataset.exog[:, redundant]) == 0:
+        remedy += f" It does not vary once {dataset.n_missing} rows with missing values are dropped. {BLANK_REMEDY}"
+    raise ValueError(f"The columns are collinear: {name!r} {cause}. {remedy}")
 
 
 def check_counts(dataset: Dataset, n_params: int) -> None:

@@ -185,7 +185,8 @@ class ConditionalSolver(Solver[ConditionalState]):
         if iteration.model.theta[0] <= _DEGENERATE_ERROR_VARIANCE:
             raise FitError(
                 "Most responses follow exactly from their subject's others, so there is no spread within subjects to "
-                "judge them by. Look for a response that is constant within subjects, or use residuals='marginal'."
+                "judge them by. Look for a response that is constant within subjects, or use robust_gee with "
+                "residuals='marginal'."
             )
         solution = self._solution(iteration.model, converged, iteration.n_iter, limits)
         if rival is None:

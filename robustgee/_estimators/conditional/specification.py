@@ -86,9 +86,11 @@ class ConditionalSpecification(Specification[Any]):
     #: True only for the twin of a fit to counts or amounts. Least squares then keeps the subjects' levels, where the
     #: user's own ``norm="least_squares"`` gives marginal GEE.
     keeps_levels: bool = False
+    #: Whether the user left ``cov_struct`` out.
+    has_default_structure: bool = False
 
     @classmethod
-    def of(cls, marginal: MSpecification, downweight: Downweight) -> Self:
+    def of(cls, marginal: MSpecification, downweight: Downweight, has_default_structure: bool) -> Self:
         """The options of a fit on marginal residuals, checked for use with conditional ones."""
         check_norm(marginal.norm, "residuals='conditional'")
         _NORMAL.check(leverage=marginal.leverage)
@@ -99,6 +101,7 @@ class ConditionalSpecification(Specification[Any]):
             norm=marginal.norm,
             scale_by=marginal.scale_by,
             downweight=choose("downweight", downweight, get_args(Downweight)),
+            has_default_structure=has_default_structure,
         )
 
     @property
@@ -165,9 +168,24 @@ class ConditionalSpecification(Specification[Any]):
         if not isinstance(state, RateState):
             return super().notes(law, solution)
         notes = spread_notes(law, state, has_repeats=len(state.row_weights) > len(state.subject_weights))
+        notes.append(
+            "This is a model with a level for each subject. Marginal GEE, which norm='least_squares' gives, weights "
+            "the subjects otherwise, and can differ from it with no outliers at all. The classical fit here is this "
+            "model's."
+        )
         if self.norm.downweights and self.downweight == "both":
             notes.append(FITTED_RULE_NOTE)
         return notes
+
+    def cautions(self, panel: Panel, solution: Solution[Any]) -> list[str]:
+        is_normal = self.accepted is _NORMAL and self.norm.downweights
+        if not (is_normal and self.has_default_structure and panel.n_rows > panel.n_subjects):
+            return []
+        return [
+            "Under the default cov_struct, independence, a subject's other rows predict nothing, so residuals="
+            "'conditional' conditions on nothing and misses values that are wild for their subject. Give "
+            "cov_struct='exchangeable' or 'ar1'."
+        ]
 
     def remedies_for_ties(self, law: Law, solution: Solution[Any]) -> list[str]:
         return ["let the spread differ with scale_by", *keeping_subjects(solution)]

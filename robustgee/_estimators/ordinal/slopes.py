@@ -95,11 +95,10 @@ def _with_location(basis: Array) -> Array:
 
 def slopes_predictor(dataset: Dataset, order: Array) -> tuple[Dataset, Slopes]:
     """The dataset without its intercept or the columns of any empty cells, and its predictor."""
-    dataset, _ = linear_predictor(dataset, order)
+    if dataset.exog_names:
+        dataset, _ = linear_predictor(dataset, order)
     dataset = _without_intercept(dataset)
     names = dataset.exog_names
-    if not names:
-        raise ValueError("An ordinal model needs a covariate, since its thresholds already stand for the intercept.")
     columns = np.column_stack([np.ones(len(order)), in_order(dataset.exog, order)])
     basis, collinear = orthogonal_basis(columns)
     if collinear:

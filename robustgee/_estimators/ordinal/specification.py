@@ -16,8 +16,8 @@ from robustgee._estimators.specification import FitOptions, Header, Specificatio
 from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._families.links import LinkLike, resolve_link
-from robustgee._families.ordinal import LATENT, Ordinal
-from robustgee._messages import choose
+from robustgee._families.ordinal import LATENT, Ordinal, missing_codes, numerals_out_of_order
+from robustgee._messages import choose, level_label
 from robustgee._typing import Array
 from robustgee.cov_struct._resolve import StructureLike, resolve_structure
 
@@ -107,3 +107,11 @@ class OrdinalSpecification(Specification[OrdinalState]):
             "The model is link(P(Y <= y)) = threshold of y - x'b, so a positive slope means higher responses. Only "
             "the order of the responses counts. Check the common slope with proportional_odds_test()."
         ]
+
+    def data_cautions(self, dataset: Dataset) -> list[str]:
+        return numerals_out_of_order(dataset) + missing_codes(dataset)
+
+    def data_notes(self, dataset: Dataset) -> list[str]:
+        if dataset.categories is None:
+            return []
+        return [f"The order of the responses, lowest first: {' < '.join(map(level_label, dataset.categories))}."]

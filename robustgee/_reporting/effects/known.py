@@ -148,7 +148,12 @@ class KnownLevels:
     def _var_weights(self, frame: pd.DataFrame) -> Array | float:
         name = self.analysis.study.dataset.sources.get("var_weights")
         if name is not None and name in frame.columns:
-            return column_of(frame, name, "var_weights").to_numpy(float, na_value=np.nan)
+            weights = column_of(frame, name, "var_weights").to_numpy(float, na_value=np.nan)
+            if (weights <= 0).any():
+                raise ValueError(
+                    f"The var_weights of new rows must be positive, but {name!r} has {np.nanmin(weights):g}."
+                )
+            return weights
         warn("The new rows lack the column of var_weights, so the interval for a new value is for a weight of 1.")
         return 1.0
 
@@ -196,6 +201,10 @@ def _groups(analysis: Analysis, random: RandomTerms, frame: pd.DataFrame) -> lis
         fitted_keys = (fitted_outer * len(labels) + panel.levels[:, level])[factors[level + 1].first_rows]
         outer = outer_codes(panel.crossed, groups)
         codes = level_codes(frame, names, labels)
+        if [random.level_names[level]] == names and len(labels) == factors[level + 1].count:
+            # The factor was written by itself, and only happens to be nested. So its labels alone say who is meant.
+            groups.append(pd.Index(panel.levels[factors[level + 1].first_rows, level]).get_indexer(codes))
+            continue
         keys = np.where((outer == UNKNOWN) | (codes == UNKNOWN), UNKNOWN, outer * len(labels) + codes)
         groups.append(pd.Index(fitted_keys).get_indexer(keys))
     return groups
@@ -209,6 +218,8 @@ def level_codes(frame: pd.DataFrame, names: list[str], labels: pd.Index) -> Arra
     codes = known.get_indexer(values)
     unknown = values[(codes == UNKNOWN) & ~columns.is_missing(column)].unique()
     lookalikes = unknown[unknown.map(_plain_text).isin(known.map(_plain_text))] if len(unknown) else unknown
+    if labels.dtype.kind == "M":  # Any text could be one of these dates.
+        lookalikes = unknown[[isinstance(label, str) for label in unknown]]
     if len(lookalikes):
         raise ValueError(
             f"The label {lookalikes[0]!r} of {column.name!r} differs from a fitted one only in its type, spaces or "

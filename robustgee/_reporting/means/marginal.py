@@ -1,7 +1,7 @@
 """Computing marginal means and trends, and the title and notes of their table."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.genmod.families import links
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._messages import choose, number
+from robustgee._messages import choose, number, warn
 from robustgee._reporting.estimates import Estimates, caveats
 from robustgee._reporting.grid.averages import equal_average, observed_average, row_weights
 from robustgee._reporting.grid.cells import Cells
@@ -96,6 +96,11 @@ def marginal_means(fits: Fits, plan: Plan, scale: Scale, transform: Transform) -
     request = Request(plan.grids, plan.cells, link, plan.is_equal, on_link, plan.slope)
     if plan.slope is None:
         averages = Linearized.of(fits, request.averages)
+        if isinstance(link, OriginalScale) and link.is_impossible(averages.values).any():
+            warn(
+                f"Some means of {response_name(grid.analysis)} are negative, and so are no square roots. They are NaN."
+            )
+            averages = replace(averages, values=np.where(link.is_impossible(averages.values), np.nan, averages.values))
         means = averages
         if request.averages_predictors:
             means = averages.mapped(link.inverse, link.inverse_deriv)

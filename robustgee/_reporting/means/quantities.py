@@ -82,6 +82,9 @@ class OriginalScale(links.Link):
             return 2 * np.maximum(plain, 0) / self.multiplier
         return special.expit(plain) * special.expit(-plain) / self.multiplier
 
+    def is_impossible(self, z: Array) -> Array:
+        return (self.kind == "sqrt") & ((z - self.constant) / self.multiplier < 0)
+
     def name_of(self, centre: str) -> str:
         """What a centre of the transformed response is called on the original scale."""
         if centre == "median":  # A median is the same on any scale.

@@ -17,6 +17,7 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from scipy import linalg
 
 from robustgee._estimators.dropout import allow_for_dropout
 from robustgee._estimators.ordinal.problem import Problem
@@ -28,7 +29,9 @@ from robustgee._numerics.linalg import by_row, gram, inverse_root, invert
 from robustgee._numerics.ordering import even_cuts
 from robustgee._typing import Array
 
-# The test compares at most this many cuts, since each further one costs power.
+# The test compares all the cuts of a scale that has at most this many, as one from 0 to 10 does.
+_ORDINARY_CUTS = 10
+# Of a longer scale or a measurement it compares this many, since each further one costs power.
 _MOST_CUTS = 4
 # It uses a cut only if each side has at least this many rows.
 _FEWEST_ROWS = 10
@@ -41,8 +44,8 @@ def _described(fit: Fit) -> FittedOrdinal:
     return cast(FittedOrdinal, fit.model)
 
 
-def proportional_odds_test(fit: Fit) -> tuple[HypothesisTest, Array]:
-    """The test, and the positions of the cuts that it compared."""
+def proportional_odds_test(fit: Fit, params: list[int]) -> tuple[HypothesisTest, Array]:
+    """The test for the slopes at these positions, and the positions of the cuts that it compared."""
     panel = fit.panel
     problem = _described(fit).problem
     n_below = np.bincount(problem.category).cumsum()[:-1]
@@ -51,10 +54,16 @@ def proportional_odds_test(fit: Fit) -> tuple[HypothesisTest, Array]:
         return nothing_to_test(_NAME, _NULL, "two categories have one cut"), usable
     if len(usable) < 2:
         return nothing_to_test(_NAME, _NULL, f"fewer than two cuts have {_FEWEST_ROWS} rows on each side"), usable
-    cuts = usable[even_cuts(problem.cumulative_shares[usable], _MOST_CUTS)]
+    cuts = usable
+    if len(problem.values) - 1 > _ORDINARY_CUTS:
+        cuts = usable[even_cuts(problem.cumulative_shares[usable], _MOST_CUTS)]
+    slopes = panel.predictor.basis[params, :-1]
+    slopes = linalg.orth(by_row(1 / np.maximum(np.linalg.norm(slopes, axis=1), 1e-300), slopes).T).T
+    if not len(slopes):
+        return nothing_to_test(_NAME, _NULL, "there is no free slope"), cuts
 
     influences, model_variance = _binary_steps(fit, problem, cuts)
-    differencing = np.kron(np.diff(np.eye(len(cuts)), axis=0), np.eye(problem.n_coef - 1))
+    differencing = np.kron(np.diff(np.eye(len(cuts)), axis=0), slopes)
     # In these coordinates M is the identity.
     parts = influences @ differencing.T @ inverse_root(differencing @ model_variance @ differencing.T)
     total = parts.sum(axis=0)

@@ -16,7 +16,7 @@ from robustgee._families.links import LinkLike
 from robustgee._inference.covariance.cov_types import default_type
 from robustgee._inference.testing.hypotheses import HypothesisTest
 from robustgee._inference.testing.reference import estimates_frame
-from robustgee._messages import choose, level_label, warn
+from robustgee._messages import choose, level_label, suggest, warn
 from robustgee._pickling import pickled_as
 from robustgee._plots import canvas
 from robustgee._plots import ordinal as plots
@@ -214,10 +214,16 @@ class OrdinalResults(RobustGEEResults):
 
     # Checks of the model
 
-    def proportional_odds_test(self) -> HypothesisTest:
+    def proportional_odds_test(self, term: str | None = None) -> HypothesisTest:
         """Test that the slopes are the same at each cut, as the model assumes under any link.
 
-        The test compares the slopes of binary models at up to four cuts, and allows for the dependence within subjects.
+        The test compares the slopes of binary models at the cuts, and allows for the dependence within subjects. It
+        takes all the cuts of a scale with up to eleven values, and four of a longer one.
+
+        Parameters
+        ----------
+        term : str, optional
+            One term of the formula, or one coefficient, to test by itself. The default is all together.
 
         Returns
         -------
@@ -234,7 +240,16 @@ class OrdinalResults(RobustGEEResults):
         >>> results.proportional_odds_test().pvalue > 0.05
         True
         """
-        test, cuts = proportional_odds_test(self._analysis.fit)
+        study = self._analysis.study
+        known = {name: [position] for position, name in enumerate(study.names)}
+        if study.linear_design is not None:
+            known |= study.linear_design.terms
+        if term is not None and term not in known:
+            raise ValueError(f"{term!r} is not a term of the model. {suggest(term, known)}")
+        params = list(range(len(study.names))) if term is None else list(known[term])
+        test, cuts = proportional_odds_test(self._analysis.fit, params)
+        if term is not None:
+            test = replace(test, null=f"the slopes of {term} are the same at each cut")
         if not test.df_num:
             return test
         labels = ", ".join(level_label(category) for category in self._analysis.categories[cuts])

@@ -53,9 +53,7 @@ def bounded_step(
     If the fit ``holds_structure``, only the overall scale and the spreads move.
     """
     if not (np.isfinite(score).all() and np.isfinite(information).all() and (information.diagonal() > 0).all()):
-        raise OutOfRange(
-            "The covariance cannot be estimated from these data. Use a simpler one, or marginal residuals."
-        )
+        raise OutOfRange("The covariance cannot be estimated from these data. Use a simpler one.")
     basis = _standardized_basis(_free_directions(parameters, theta, holds_structure), information)
     # In this basis the information is the identity, so the best free step is the score itself.
     free_step = score @ basis
