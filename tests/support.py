@@ -60,7 +60,11 @@ def function_of(estimator):
         return lambda formula, groups, data=None, **options: smf.robust_mixedlm(
             formula, data, groups=groups, eval_env=1, **options
         )
-    return partial(smf.robust_gee, residuals="conditional") if estimator == "conditional" else getattr(smf, estimator)
+    return (
+        partial(smf.robust_gee, residuals="conditional", cov_struct="independence")
+        if estimator == "conditional"
+        else getattr(smf, estimator)
+    )
 
 
 def fit(estimator, data, formula=FORMULA, groups="subject", **options):
@@ -75,3 +79,8 @@ def assert_same(found, expected, tolerance=1e-6):
     )
     np.testing.assert_allclose(found.bse, errors, rtol=10 * tolerance)
     np.testing.assert_allclose(found.df_inference, expected.df_inference, rtol=10 * tolerance)
+
+
+def fault(name):
+    """One of the simulated inputs on which an earlier version went wrong."""
+    return pd.read_csv(HERE / "reference" / "faults" / f"{name}.csv")

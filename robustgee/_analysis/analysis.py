@@ -94,6 +94,7 @@ class Estimates:
     n_rows: int
     dropout: DropoutEstimates | None = None
     is_binary: bool = False
+    log_likelihood: float | None = None
 
     @classmethod
     def of(cls, fit: StudyFit) -> Self:
@@ -113,6 +114,7 @@ class Estimates:
             n_rows=fit.panel.n_rows,
             dropout=DropoutEstimates.of(fit),
             is_binary=fit.study.dataset.is_zero_or_one,
+            log_likelihood=fit.model.log_likelihood(),
         )
 
 
@@ -240,7 +242,7 @@ class Analysis:
         """The warning that some of these degrees of freedom cannot be right, if they cannot."""
         n_rows = self.estimates.n_rows
         # A quantity with no variance at all has the most that there can be, which stands for the normal.
-        is_wrong = (df < _LEAST_DF) | ((df > n_rows) & (df < MOST_DF / 2))
+        is_wrong = (df < _LEAST_DF) | ((df > n_rows) & (df < MOST_DF / 2) & (self.covariance.model_df is not None))
         if not is_wrong.any():
             return []
         return [

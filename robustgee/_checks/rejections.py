@@ -89,7 +89,10 @@ def second_reading(fit: StudyFit) -> Cautions:
     shifts = np.nan_to_num(np.abs(ratio(there.params - here.params, here.errors)))
     # The intercept is seldom of interest, so it is named only if nothing else moves.
     is_slope = (shifts > MATTERS) & ~np.isin(fit.study.names, ("Intercept", "const"))
-    param = int(np.argmax(shifts * (is_slope if is_slope.any() else 1)))
+    is_moved = is_slope if is_slope.any() else shifts == shifts.max()
+    # Of those that move, the one whose p-value changes by the largest factor is the most likely to change a verdict.
+    changes = np.abs(np.log(there.pvalues.clip(_DECISIVE) / here.pvalues.clip(_DECISIVE)))
+    param = int(np.argmax(np.where(is_moved, changes, -1)))
     yield Caution(
         f"Subject {fit.study.dataset.subject_labels[subject]} can be read in two ways, which fit about equally well. "
         f"Here {_set_aside(fit, fit.solution, subject)}, and {fit.study.names[param]!r} is {here.describe(param)}. In "
@@ -118,3 +121,7 @@ class _Coefficients(NamedTuple):
 def _set_aside(fit: Fit, solution: Solution, subject: int) -> str:
     weights = solution.weights[fit.panel.bounds[subject] : fit.panel.bounds[subject + 1]]
     return f"its rows have the weights {', '.join(f'{weight:.2f}' for weight in weights)}"
+
+
+# P-values under this are all read alike.
+_DECISIVE = 0.001

@@ -75,13 +75,21 @@ def effect_outside_its_visits(fit: StudyFit) -> Cautions:
     panel = fit.panel
     n_visits = len(panel.visit_times)
     has_spreads = fit.study.specification.scale_by is not None or fit.solution.structure.is_full_matrix
-    if not (has_spreads and fit.solution.structure.correlates and 1 < n_visits <= MOST_VISITS):
+    if not (
+        has_spreads
+        and takes_mixed_model(fit.study)
+        and fit.solution.structure.correlates
+        and 1 < n_visits <= MOST_VISITS
+    ):
+        return
+    design = fit.study.linear_design
+    if design is None or fit.constraints or panel.effects is not None or panel.all_weights is not None:
         return
     exog = panel.predictor.exog
     of_subjects = exog[panel.bounds[:-1]]
     columns = np.flatnonzero((exog == panel.expand(of_subjects)).all(axis=0) & (np.ptp(of_subjects, axis=0) > 0))
-    if fit.study.specification.mean is not None or not len(columns) or fit.constraints or panel.effects is not None:
-        return
+    # A term that is in an interaction may have its own effect at each visit already.
+    alone = [column for term, span in design.terms.items() if not design.interacting_factors(term) for column in span]
     residuals = np.clip(fit.solution.marginal_residuals(panel), -INLIER_LIMIT, INLIER_LIMIT) * fit.solution.spread
     # Each column is taken given the other columns between subjects, and each visit about its own mean.
     between = np.column_stack([np.ones(panel.n_subjects), of_subjects[:, columns]])
@@ -89,7 +97,7 @@ def effect_outside_its_visits(fit: StudyFit) -> Cautions:
         centred = panel.expand(of_column)
         centred = centred - (np.bincount(panel.visit, centred) / np.bincount(panel.visit).clip(1))[panel.visit]
         departures = np.bincount(panel.visit, centred * residuals)
-        if departures.min() < 0 < departures.max():
+        if column not in alone or departures.min() < 0 < departures.max():
             continue
         # This is Hausman's test of the fit against one that weights all rows alike, from each subject's part in both.
         of_fit = Robust().influences(fit) @ panel.predictor.basis[column]

@@ -48,6 +48,10 @@ class FittedModel(Generic[S]):
         """How precisely the variance parameters are known, if the covariance is a model and not a working one."""
         return None
 
+    def log_likelihood(self) -> float | None:
+        """The maximised log-likelihood, or the restricted one, if the fit has one."""
+        return None
+
     # A row given no others
 
     @cached_property

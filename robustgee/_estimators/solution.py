@@ -124,6 +124,11 @@ class State:
         return ()
 
     @property
+    def n_variance_parameters(self) -> int:
+        """How many parameters the covariance has, if it is a model and not a working one."""
+        return 0
+
+    @property
     def deviates(self) -> Array | None:
         """Each row's residual as a normal deviate, if that is not its distance from the mean over the spread."""
         return None

@@ -1,5 +1,6 @@
 """What the results with random effects share, and those of a fit to counts or amounts on conditional residuals."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import pandas as pd
@@ -47,7 +48,7 @@ class EffectsResults(RobustGEEResults):
         offset: Column | None = None,
         exposure: Column | None = None,
         which: Literal["mean", "linear", "var_unscaled"] = "mean",
-        random_effects: bool = False,
+        random_effects: bool | Sequence[str] = False,
     ) -> Labelled:
         """Predict the means for new data, or for the rows that were fitted.
 
@@ -55,9 +56,10 @@ class EffectsResults(RobustGEEResults):
         ----------
         exog, transform, offset, exposure, which
             See :meth:`RobustGEEResults.predict`.
-        random_effects : bool
+        random_effects : bool or list of str
             Whether to add the predicted effects of the levels that the fit knows. The new data then need the columns
-            that name those. A level that is new or missing adds nothing.
+            that name those. A level that is new or missing adds nothing. A list, such as ``["site"]``, adds the effects
+            of those factors alone.
 
         Returns
         -------
@@ -73,10 +75,10 @@ class EffectsResults(RobustGEEResults):
         >>> results.predict(new, random_effects=True).round(1).tolist()
         [28.0, 24.6]
         """
-        if not true_or_false("random_effects", random_effects):
+        if not _wants_effects(random_effects):
             return super().predict(exog, transform, offset=offset, exposure=exposure, which=which)
         rows = PredictedRows.of(self._analysis, exog, transform, offset, exposure, which)
-        effects = KnownLevels.of(self._analysis, self._effects.predicted, exog, transform).effects()
+        effects = KnownLevels.of(self._analysis, self._effects.predicted, exog, transform, random_effects).effects()
         predicted = rows.distribution.mean(rows.predictor + effects)
         return predicted if rows.labels is None else pd.Series(predicted, rows.labels)
 
@@ -91,7 +93,7 @@ class EffectsResults(RobustGEEResults):
         agg_weights: Values | None = None,
         row_labels: Values | None = None,
         *,
-        random_effects: bool = False,
+        random_effects: bool | Sequence[str] = False,
     ) -> Prediction:
         """Predict the means, with standard errors and confidence intervals.
 
@@ -99,18 +101,18 @@ class EffectsResults(RobustGEEResults):
         ----------
         exog, exposure, offset, transform, which, average, agg_weights, row_labels
             See :meth:`RobustGEEResults.get_prediction`.
-        random_effects : bool
+        random_effects : bool or list of str
             Whether to add the predicted effects of the levels that the fit knows, as in :meth:`predict`. The table then
             also has ``obs_ci_lower`` and ``obs_ci_upper``: the interval for one new value that is not an outlier. It
             includes the variance of any level that is new. A Gaussian fit takes the errors and effects as normal.
         """
-        if not true_or_false("random_effects", random_effects):
+        if not _wants_effects(random_effects):
             return super().get_prediction(exog, exposure, offset, transform, which, average, agg_weights, row_labels)
         if choose("which", which or "mean", ("mean", "linear")) == "linear" and not self._analysis.study.law.is_linear:
             raise ValueError("With random_effects=True the intervals are for the mean. Leave which out, and take logs.")
         if average or agg_weights is not None:
             raise ValueError("An average takes no random effects here. Leave random_effects out, or average the table.")
-        known = KnownLevels.of(self._analysis, self._effects.predicted, exog, transform)
+        known = KnownLevels.of(self._analysis, self._effects.predicted, exog, transform, random_effects)
         rows = PredictedRows.of(self._analysis, exog, transform, offset, exposure, which)
         for caution in stratum_without_errors(self._analysis.study, self._analysis.fit):
             warn(str(caution))
@@ -156,3 +158,7 @@ class RandomInterceptResults(EffectsResults):
         {'subject': 0.9, 'Residual': 0.1}
         """
         return level_variances(self._analysis, alpha)
+
+
+def _wants_effects(random_effects: bool | Sequence[str]) -> bool:
+    return isinstance(random_effects, str | list | tuple) or true_or_false("random_effects", random_effects)

@@ -18,6 +18,7 @@ from robustgee._reporting.effects.table import random_terms
 from robustgee._reporting.effects.variance_test import variance_test
 from robustgee._reporting.effects.variances import Variances, variance_notes, variance_table
 from robustgee._results.effects import EffectsResults
+from robustgee._results.likelihood import Likelihood
 from robustgee._results.results import RobustGEEResults
 from robustgee._statsmodels.results import analysis_of
 from robustgee._statsmodels.table import Table
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 
 
 @pickled_as("MixedResults")
-class MixedResults(EffectsResults):
+class MixedResults(Likelihood, EffectsResults):
     """The results of a mixed model, which have all the members of :class:`RobustGEEResults` as well.
 
     ``params`` are the fixed effects alone, and ``scale`` is the variance of the errors. As for the other estimators,
@@ -59,6 +60,11 @@ class MixedResults(EffectsResults):
     def reml(self) -> bool:
         """Whether the variances allow for the estimation of the fixed effects, as in REML."""
         return self._analysis.options.reml
+
+    def _criteria_sizes(self) -> tuple[int, int]:
+        """As in lme4, the fixed effects count even under REML, and the sample size is the number of rows."""
+        estimates = self._analysis.estimates
+        return estimates.basis.shape[1] + estimates.state.n_variance_parameters, estimates.n_rows
 
     # The variances
 

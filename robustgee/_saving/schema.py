@@ -263,6 +263,7 @@ ESTIMATES = Record(
     n_rows="n_rows",
     dropout=("dropout", DROPOUT_ESTIMATES),
     is_binary="is_binary",
+    log_likelihood="log_likelihood",
 )
 FIT_OPTIONS = Record(FitOptions, maxiter="maxiter", dep_updates="dep_updates", seed="seed", reml="reml")
 # How many workers to use, and whether to show progress, belong to the process and not to the fit.

@@ -102,3 +102,10 @@ CONDITIONAL_COUNTS = [
         then(lambda r: np.log(r.get_prediction(random_effects=True).conf_int())),
     ),
 ]
+
+LARGE_AND_WIDE = assign(y=lambda d: np.rint(np.exp(9 + 1.5 * noise(d))))
+DAYS = assign(days=lambda d: 200 + 50 * d.t)
+CONDITIONAL_COUNTS += [
+    Advice("far more than Poisson counts do", POISSON | LARGE_AND_WIDE, {"family": "negative_binomial"}),
+    Advice("give it as exposure=", POISSON | DAYS | {"offset": "days"}, {"offset": OMIT, "exposure": "days"}),
+]

@@ -138,7 +138,7 @@ ESTIMATORS_AND_FAMILIES = [
         GEE,
     ),
     Advice(
-        "constant within subjects, or use residuals='marginal'",
+        "constant within subjects, or use robust_gee with residuals='marginal'",
         CONDITIONAL
         | EXCHANGEABLE
         | {"formula": "y ~ group"}
@@ -401,5 +401,27 @@ STRUCTURES = [
     ),
     Advice(
         "Bin the times, or use scale_by='mean'", {"data": irregular, "scale_by": "visit"}, PLANNED, {"scale_by": "mean"}
+    ),
+]
+
+ESTIMATORS_AND_FAMILIES += [
+    Advice("Write family='negative_binomial'", {"data": counts, "family": "nbinom2"}, {"family": "negative_binomial"}),
+    Advice(
+        "Write family='beta_binomial'",
+        TRIALS | {"data": successes, "family": "quasibinomial"},
+        {"family": "beta_binomial"},
+    ),
+    Advice("links.Cauchy", BINOMIAL | {"data": events, "link": "cauchit"}, {"link": sm.families.links.Cauchy()}),
+]
+STRUCTURES += [
+    Advice(
+        "Give time= the visit of each row, such as 't'",
+        AR1 | {"time": OMIT, "edit": lambda d: d[noise(d) < 1]},
+        {"time": "t"},
+    ),
+    Advice(
+        "For that model, use robust_mmrm",
+        LEAST_SQUARES | {"data": leaving, "cov_struct": "unstructured"},
+        {"function": "robust_mmrm"},
     ),
 ]

@@ -304,3 +304,12 @@ OPTIONS = [
         {"family": "gaussian"},
     ),
 ]
+
+IN_BYTES = changed(trial, arm=lambda d: np.array([b"A", b"B"], dtype=object)[d.group])
+DATA.append(
+    Advice(
+        "holds bytes.*str.decode",
+        {"data": IN_BYTES, "formula": "y ~ C(arm, Treatment('B'))"},
+        assign(arm=lambda d: d.arm.str.decode("utf-8")),
+    )
+)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from statsmodels.regression.mixed_linear_model import VCSpec
+from support import fault
 
 import robustgee as rg
 import robustgee.formula.api as smf
@@ -278,6 +279,25 @@ RESULTS = [
         "give a Gaussian fit of robust_gee with cov_struct='independence'",
         RATED | then(against_gee("exchangeable")),
         then(against_gee("independence")),
+    ),
+]
+
+REPEATED = MIXED | {"data": lambda: fault("repeated_rows"), "formula": "y ~ t + arm + x + (1 | id) + (1 | item)"}
+REPEATED |= {"groups": OMIT, "time": OMIT}
+EFFECTS += [
+    Advice("as var_weights= instead", REPEATED | {"freq_weights": "w"}, {"freq_weights": OMIT, "var_weights": "w"}),
+    Advice(
+        "Two terms give 'subject' a random intercept",
+        RATED | bars("(1 | subject) + (t | subject)"),
+        bars("(t | subject)"),
+        bars("(1 | subject) + (0 + t | subject)"),
+    ),
+    Advice("GEE allows for one grouping only", CROSSING | {"function": "robust_gee", "groups": "subject"}, CROSSING),
+    Advice(
+        "has no likelihood. Use norm='least_squares', or compare models with qic",
+        RATED | then(lambda r: r.aic),
+        {"norm": "least_squares"},
+        then(lambda r: r.qic()),
     ),
 ]
 

@@ -122,3 +122,12 @@ ORDERED_RESPONSES = [
         then(lambda r: r.outliers(0.7).plot()),
     ),
 ]
+
+NUMERALS = assign(y=lambda d: pd.Categorical(np.array(["5", "8", "10"])[d.t.astype(int) * d.subject % 3], ordered=True))
+ORDERED_RESPONSES.append(
+    Advice(
+        "spell numbers.*pandas.to_numeric",
+        {"family": "ordinal"} | NUMERALS,
+        {"edit": lambda d: NUMERALS["edit"](d).assign(y=lambda d: pd.to_numeric(d.y))},
+    )
+)

@@ -22,6 +22,7 @@ def test_whitening_and_determinant_match_the_matrix(structure):
 
 
 @pytest.mark.parametrize("structure", ["ar1", rg.cov_struct.Stationary(3), "unstructured", "cholesky"], ids=str)
+@pytest.mark.filterwarnings("ignore:Some visits are missed")
 def test_estimates_are_consistent_under_dropout_and_gaps(structure):
     frame = study(n_subjects=4000, cov_struct="ar1", correlation=0.7, outliers=0, dropout=0.4).sample(
         frac=0.8, random_state=0

@@ -46,6 +46,7 @@ EXEMPT = {
     "The residuals are too sparse": "No data are known that give it.",
     "The estimating equation is not finite": "No data are known that give it.",
     "The variances cannot be estimated from these data": "No data are known that give it.",
+    "Under scale_by='mean' the spreads": "No data are known that give it.",
     "correlation=... does not give": "It recommends nothing.",
 }
 

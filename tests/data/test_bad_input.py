@@ -138,6 +138,7 @@ def test_a_full_matrix_needs_support(estimator, subjects, visits, jitter):
 
 
 @pytest.mark.filterwarnings("ignore:The residuals are skewed")
+@pytest.mark.filterwarnings("ignore:.* can be read in two ways")
 def test_a_mostly_tied_response_is_never_silent(estimator):
     frame = study(outliers=0).assign(y=lambda d: np.where(d.index % 10 < 7, 0, d.y + 3))
     with pytest.warns(rg.RobustGEEWarning, match="tied"):

@@ -79,7 +79,7 @@ def test_a_row_with_a_missing_label_is_dropped():
         ("+ (1 | child + school)", {}, "a term each"),
         ("+ (1 | chld)", {}, "Did you mean 'child'"),
         ("+ (arm || child)", {}, "double bar"),
-        ("+ (1 | child) + (1 | name)", {}, "collinear"),
+        ("+ (1 | child) + (1 | name)", {}, "Two terms give"),
         ("+ (1 | child:year)", {}, "error"),
         ("+ (1 | child)", {"re_formula": "~ year"}, "not both"),
         ("+ (1 | school)", {"groups": "child"}, "not independent"),

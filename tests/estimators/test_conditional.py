@@ -81,6 +81,7 @@ def test_the_covariance_of_the_bulk_is_recovered(structure):
 
 
 @pytest.mark.parametrize("structure", ["exchangeable", "toeplitz", "unstructured", "cholesky"])
+@pytest.mark.filterwarnings("ignore:.* can be read in two ways")
 def test_values_that_only_their_subject_gives_away(structure):
     clean = study(n_subjects=150, n_visits=5, correlation=0.95, outliers=0)
     wrong = np.random.default_rng(3).random(len(clean)) < 0.08

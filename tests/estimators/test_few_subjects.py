@@ -77,6 +77,7 @@ def test_a_rejected_subject_does_not_inflate_the_variance():
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:Under the default cov_struct")
 def test_a_standard_error_does_not_collapse_when_a_small_group_loses_a_member(options):
     """The three that are left in the second group happen to agree, while the other groups have an SD of 1."""
     levels = [1.3, -1.2, 0.4, -0.6, 1.0, -1.4, 0.8, -0.3, 0.02, -0.02, 0.0, 25, 1.1, -1.1, 0.6, -0.6]

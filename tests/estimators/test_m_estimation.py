@@ -37,6 +37,7 @@ def test_table_1_iid(c):
 
 
 @pytest.mark.parametrize("c", UNSPECIFIED)
+@pytest.mark.filterwarnings("ignore:Some visits are missed")
 def test_table_1_unspecified(c):
     results = labor(c, cov_struct="unstructured", scale_by="visit").fit(cov_type="robust", dep_updates=1)
     assert_allclose([results.params, results.bse], UNSPECIFIED[c], rtol=0, atol=0.002)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import robustgee as rg
 import robustgee.formula.api as smf
+from robustgee._estimators.conditional import solver
 from robustgee._estimators.conditional.search import iteration
 from robustgee._estimators.conditional.search.start import find_first_weights
 from robustgee._estimators.spread import Limits
@@ -84,6 +85,8 @@ def test_the_root_and_its_standard_errors(truth, fitted, monkeypatch):
     assert is_partial(expected.row_weights).any()
     assert is_partial(expected.subject_weights).any()
 
+    # The dense version stops at the first root. test_readings.py covers the choice between roots.
+    monkeypatch.setattr(solver, "best_reading", lambda model, maxiter: (model, None))
     # The stopping rule promises the coefficients. The weights need a tighter one.
     results = package_model(y, X, fitted).fit()
     assert_allclose((results.params - expected.coefficients) / results.bse, 0, atol=0.005)

@@ -13,6 +13,7 @@ import robustgee.formula.api as smf
     ("c", "piecewise", "overall"), [(5, 2.322, None), (30, 2.160, 3.801), (50, 2.360, 2.846), (np.inf, 2.641, 2.595)]
 )
 @pytest.mark.filterwarnings("ignore:The down-weighted rows are tied")
+@pytest.mark.filterwarnings("ignore:Some visits are missed")
 def test_labor_statistics(c, piecewise, overall):
     arguments = {
         "formula": "pain ~ placebo * t",

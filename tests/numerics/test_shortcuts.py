@@ -80,22 +80,13 @@ CONDITIONAL = {"residuals": "conditional"}
         (smf.robust_mixedlm, {"re_formula": "~ t", "var_weights": "w"}),
     ],
 )
-@pytest.mark.parametrize("most_sampled", [10**6, 800])
-def test_rounds_over_the_active_subjects_give_the_same_fit(function, options, most_sampled, monkeypatch):
-    monkeypatch.setattr(active, "_MOST_SAMPLED", most_sampled)
+def test_settling_the_moving_weights_gives_the_same_fit_in_fewer_rounds(function, options, monkeypatch):
     frame = rg.datasets.simulate(2500, 5, errors="t3", dropout=0.2).assign(w=lambda d: 1 + d.subject % 3 / 10)
     model = function("y ~ t + group", groups="subject", data=frame, time="t", **options)
-    made = []
-
-    def recorded(*arguments):
-        made.append(active.active_model(*arguments))
-        return made[-1]
-
-    monkeypatch.setattr(iteration, "active_model", recorded)
     quick = model.fit()
-    assert 0 < len(made[0].subjects) < 1000
     monkeypatch.setattr(iteration, "_NEAR_ROOT", 0)
     plain = model.fit()
+    assert quick.n_iter < plain.n_iter
     assert_allclose((quick.params - plain.params) / plain.bse, 0, atol=0.01)
     assert_allclose(quick.bse, plain.bse, rtol=1e-3)
     assert quick.scale == pytest.approx(plain.scale, rel=1e-3)

@@ -110,7 +110,7 @@ def test_a_repeated_imputation_warns_unless_chance_can_explain_it():
         ({"offset": "mean"}, {"offset": "x"}, "offset"),
         ({}, {"weights": np.arange(1, 241)}, "weights"),
         ({}, {"scale_by": "visit"}, "scale_by"),
-        ({}, {"residuals": "conditional"}, "estimator"),
+        ({}, {"residuals": "conditional", "cov_struct": "independence"}, "estimator"),
         ({}, {"fit": {"cov_type": "naive"}}, "cov_type"),
         ({"function": smf.rank_gee}, {"intercept": "median"}, "intercept"),
         ({"function": smf.robust_mixedlm}, {"re_formula": "~ t"}, "random effects"),

@@ -20,9 +20,12 @@ RECORDS = [
 
 @pytest.mark.parametrize("record", RECORDS, ids=lambda record: record.cls.__name__)
 def test_every_field_has_a_key(record):
-    assert {field.name for field in dataclasses.fields(record.cls)} - {"leverage", "n_jobs", "progress"} <= set(
-        record.fields
-    )
+    assert {field.name for field in dataclasses.fields(record.cls)} - {
+        "leverage",
+        "n_jobs",
+        "progress",
+        "second_reading",
+    } <= set(record.fields)
     assert len({key for key, _ in record.fields.values()}) == len(record.fields)
 
 

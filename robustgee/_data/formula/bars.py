@@ -40,7 +40,8 @@ def split_bars(right: str, is_logical: Callable[[str], bool]) -> tuple[str, list
     bars: list[Bar] = []
     for sign, term in _split(right, ("+", "-")):
         inner = _unbracketed(term)
-        if sign != "-" and inner != term.strip() and len(_split(inner, ("|", "||"))) == 1:
+        is_sum = len(_split(inner, ("+",))) > 1 and len(_split(inner, ("|", "||"))) == 1
+        if is_sum and sign != "-" and "|" in inner and term.count("(") <= _MOST_BRACKETS:
             # The brackets may enclose a sum that has random effects among its terms.
             inner_fixed, inner_bars = split_bars(inner, is_logical)
             if inner_bars:

@@ -50,11 +50,15 @@ class ConditionalState(State):
     local_weights: tuple[Array, ...] = ()
 
     def without_rows(self) -> Self:
-        return replace(super().without_rows(), level_weights=(), local_weights=())
+        return replace(super().without_rows(), theta=self.theta, level_weights=(), local_weights=())
 
     @property
     def weights_of_factors(self) -> tuple[Array, ...]:
         return (self.subject_weights, *self.level_weights)
+
+    @property
+    def n_variance_parameters(self) -> int:
+        return len(self.theta)
 
 
 def _centred_indicators(codes: Array) -> Array:
@@ -193,6 +197,7 @@ class ConditionalSolver(Solver[ConditionalState]):
             return solution
         subject = int(differences(iteration.model, rival).argmax())
         other = Iteration(rival)
+        other.run(DEFAULT_NORM, self.options.maxiter)  # Its trial stopped at a wider tolerance.
         self._with_own_norm(other)
         return replace(solution, second_reading=(subject, self._solution(other.model, True, 0, limits)))
 

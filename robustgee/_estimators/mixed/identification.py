@@ -23,6 +23,9 @@ from robustgee._typing import Array
 _PROBE_CELLS = 20_000
 _FEWEST_PROBES = 1
 _MOST_PROBES = 8
+
+# With a common seed such as 0, a simulated covariate could be one of the vectors.
+_PROBE_SEED = (271828, 314159)
 # Among products of unit length, a combination that is shorter than this is zero. Some derivatives are numerical.
 _ZERO = 1e-5
 # A function depends on a flat direction if it has this share of its gradient there.
@@ -40,7 +43,7 @@ class Identification(NamedTuple):
         design = model.design
         n_rows = len(design)
         n_probes = int(np.clip(_PROBE_CELLS // n_rows, _FEWEST_PROBES, _MOST_PROBES))
-        probes = np.random.default_rng(0).standard_normal((n_rows, n_probes))
+        probes = np.random.default_rng(_PROBE_SEED).standard_normal((n_rows, n_probes))
         inverse = invert(gram(design))
 
         def residuals_of(values: Array) -> Array:

@@ -60,8 +60,8 @@ class MixedSolver(ConditionalSolver):
         if confounded is not None and self.options.reml:
             raise FitError(
                 f"The variance of {self.structure.label_of(model.parameters, confounded)} cannot be estimated, because "
-                "the fixed effects already give each of its levels a mean of its own. A factor is either fixed or "
-                "random: leave it out of one of the two parts of the formula."
+                "the fixed effects absorb what the data say of it, as when each of its levels has a mean of its own. "
+                "A factor is either fixed or random: leave it out of one of the two parts of the formula."
             )
         return replace(model, settings=replace(model.settings, flat_directions=flat))
 
@@ -115,6 +115,12 @@ class FittedMixedModel(FittedModel[ConditionalState]):
 
     def variance_information(self) -> VarianceInformation | None:
         return VarianceInformation(self._model, self.solver.norm)
+
+    def log_likelihood(self) -> float | None:
+        is_classical = (
+            self.solution.weights.min() == 1 and self.solution.tuning is None and not self.solver.norm.downweights
+        )
+        return self._model.log_likelihood() if is_classical and self.panel.weights is None else None
 
     @property
     def error_variances(self) -> Array:

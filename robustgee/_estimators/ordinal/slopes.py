@@ -117,7 +117,7 @@ def _without_intercept(dataset: Dataset) -> Dataset:
     if design is None:
         intercepts = np.flatnonzero((dataset.exog == 1).all(axis=0)).tolist()
     else:
-        intercepts = [0] if dataset.exog_names[0] == "Intercept" else []
+        intercepts = [0] if dataset.exog_names[:1] == ["Intercept"] else []
     if not intercepts:
         return dataset
     names = [name for column, name in enumerate(dataset.exog_names) if column not in intercepts]

@@ -97,7 +97,8 @@ class RateSolver(Solver[RateState]):
         if not law.poisson_share and model.rows.within < _DEGENERATE_DISPERSION:
             raise FitError(
                 "Most responses follow exactly from their subject's others, so there is no spread within subjects to "
-                "judge them by. Look for a response that is constant within subjects, or use residuals='marginal'."
+                "judge them by. Look for a response that is constant within subjects, or use robust_gee with "
+                "residuals='marginal'."
             )
         return self._solution(model, converged, iteration.n_iter)
 

@@ -1,5 +1,6 @@
 """Predictions that include the random effects of the levels that a fit knows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,9 +16,9 @@ from robustgee._data.inputs.rows import column_of, combined
 from robustgee._data.panel.views import nesting_of, outer_codes
 from robustgee._estimators.fitted import UNKNOWN, Combinations, Effects
 from robustgee._families.conditional import AMOUNTS, COUNTS
-from robustgee._messages import level_label, proportion, warn
+from robustgee._messages import level_label, proportion, suggest, warn
 from robustgee._pickling import pickled_as
-from robustgee._reporting.effects.table import random_terms
+from robustgee._reporting.effects.table import factor_names, random_terms
 from robustgee._reporting.predictions import PredictedRows, df_by_row
 from robustgee._statsmodels.outputs import Prediction
 from robustgee._typing import Array, Data, Values
@@ -73,14 +74,23 @@ class KnownLevels:
     frame: pd.DataFrame | None
 
     @classmethod
-    def of(cls, analysis: Analysis, predicted: Effects, data: Data | Values | None, transform: bool) -> Self:
+    def of(
+        cls,
+        analysis: Analysis,
+        predicted: Effects,
+        data: Data | Values | None,
+        transform: bool,
+        wanted: bool | Sequence[str],
+    ) -> Self:
+        """``wanted`` is True for the effects of all the factors, or else names some."""
         dataset = analysis.study.dataset
         random = random_terms(analysis)
+        is_wanted = _wanted_factors(factor_names(analysis), wanted)
+        frame = None
         if data is None:
             groups = [analysis.study.by_row(factor.code) for factor in nesting_of(analysis.fit.panel).groups]
-            effects = np.ones((len(dataset.endog), 1)) if dataset.effects is None else dataset.effects
-            return cls(analysis, predicted, Combinations(effects, groups), None)
-        if random.grouping_columns is None or not transform:
+            design_rows = np.ones((len(dataset.endog), 1)) if dataset.effects is None else dataset.effects
+        elif random.grouping_columns is None or not transform:
             function = (
                 "robust_gee" if dataset.random is None else "robust_mixedlm, again if an earlier version saved it"
             )
@@ -88,11 +98,22 @@ class KnownLevels:
                 "To find the random effects of new rows, the fit needs a formula and the rows need named columns. Fit "
                 f"with {function}, and pass a DataFrame."
             )
-        frame = data.to_frame().T if isinstance(data, pd.Series) else as_frame(data)
-        parts = [
-            np.ones((len(frame), 1)) if design is None else design.transform(frame)[0] for design in random.designs
-        ]
-        return cls(analysis, predicted, Combinations(np.hstack(parts), _groups(analysis, random, frame)), frame)
+        else:
+            frame = data.to_frame().T if isinstance(data, pd.Series) else as_frame(data)
+            ones = np.ones((len(frame), 1))
+            design_rows = np.hstack(
+                [ones if design is None else design.transform(frame)[0] for design in random.designs]
+            )
+            # A factor that is not wanted needs no column.
+            unwanted = {
+                name
+                for names, keeps in zip(random.grouping_columns, is_wanted, strict=True)
+                if not keeps
+                for name in names
+            }
+            groups = _groups(analysis, random, frame.assign(**dict.fromkeys(unwanted - set(frame.columns))))
+        groups = [np.where(keeps, codes, UNKNOWN) for keeps, codes in zip(is_wanted, groups, strict=True)]
+        return cls(analysis, predicted, Combinations(design_rows, groups), frame)
 
     def effects(self) -> Array:
         """The sum of each row's predicted effects, which is NaN if a covariate of its effects is missing."""
@@ -178,6 +199,18 @@ class KnownLevels:
             values = column_of(frame, str(dataset.scale_labels.name), "scale_by").to_numpy(float, na_value=np.nan)
         with np.errstate(all="ignore"):  # A value that is not positive has no variance.
             return fit.solution.scale * np.exp(2 * fit.solution.power * (np.log(values) - np.log(fitted_values).mean()))
+
+
+def _wanted_factors(names: list[str], wanted: bool | Sequence[str]) -> list[bool]:
+    if isinstance(wanted, bool | np.bool_):
+        return [True] * len(names)
+    wanted = [wanted] if isinstance(wanted, str) else list(wanted)
+    for name in wanted:
+        if name not in names:
+            raise ValueError(
+                f"random_effects must be True, False or a list of factors, not {name!r}. {suggest(name, names)}"
+            )
+    return [name in wanted for name in names]
 
 
 def _combined(variances: list[Array], df: list[Array | int]) -> tuple[Array, Array]:

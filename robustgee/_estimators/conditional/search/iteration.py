@@ -53,7 +53,7 @@ _ERROR_SHARE = 0.3
 _FEWEST_FOR_REUSE = 50
 
 # Speed only: weights are settled once a step is under this many standard deviations of a row.
-_NEAR_ROOT = 0.02
+_NEAR_ROOT = 0.005
 
 
 class Unknowns(Enum):
