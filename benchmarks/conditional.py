@@ -1,12 +1,14 @@
 """Outliers within a subject. Squared error and level of the conditional fit and the mixed model."""
 
 import numpy as np
+import pandas as pd
 from common import attempt, design, main, rate
 from level import CELLS, TERMS, TRUTH, described, draw, misses
 from scipy import linalg
 from speed import FORMULA, RECOMMENDED, WIDE, heavy_tailed
 
 import robustgee as rg
+import robustgee.formula.api as smf
 
 SUBJECTS, VISITS = 60, 5
 SLOPES = np.column_stack([np.ones(VISITS), np.arange(VISITS)])
@@ -143,5 +145,56 @@ def convergence(bench):
     bench.table("conditional_convergence", rows)
 
 
+def _small_study(seed, errors):
+    """20 to 50 subjects at three to six visits, with 5% of the rows missing. ``sloped`` has random slopes too."""
+    generator = np.random.default_rng(seed)
+    n_subjects, n_visits = generator.integers(20, 51), generator.integers(3, 7)
+    subject, t = np.divmod(np.arange(n_subjects * n_visits), n_visits)
+    draw = generator.standard_normal if errors == "normal" else lambda size: generator.standard_t(3, size)
+    data = pd.DataFrame({"id": subject, "t": t, "g": subject % 2, "x": generator.normal(size=len(t))})
+    data["y"] = 0.3 * t + 0.3 * data.x + draw(n_subjects)[subject] + draw(len(t))
+    data["sloped"] = data.y + 0.4 * draw(n_subjects)[subject] * t
+    return data[generator.random(len(t)) > 0.05]
+
+
+READ = {
+    "Exchangeable": lambda data: smf.robust_gee(
+        "y ~ t * g + x", "id", data, time="t", cov_struct="exchangeable", residuals="conditional"
+    ),
+    "Random slope": lambda data: smf.robust_mixedlm("sloped ~ t * g + x + (t | id)", data, time="t"),
+    "A spread for each visit": lambda data: smf.robust_mixedlm(
+        "y ~ t * g + x + (1 | id)", data, time="t", scale_by="visit"
+    ),
+}
+
+
+def _one_reading(seed, name, errors):
+    data = _small_study(seed, errors)
+    first = READ[name](data).fit()
+    said = str(first.summary())
+    if errors == "normal":
+        return {"told": "two ways" in " ".join(said.split())}
+    mirrored = READ[name](data.assign(y=-data.y, sloped=-data.sloped)).fit(seed=1)
+    is_told = "two ways" in " ".join(f"{said} {mirrored.summary()}".split())
+    has_moved = (np.abs(first.params + mirrored.params) > 0.2 * first.bse).any()
+    return {"told": is_told, "silent": has_moved and not is_told and first.converged and mirrored.converged}
+
+
+def readings(bench):
+    rows = []
+    for name in READ:
+        heavy = bench.repeat(_one_reading, 2000, "readings", name=name, errors="t3")
+        clean = bench.repeat(_one_reading, 2000, "readings", name=name, errors="normal")
+        rows.append(
+            {
+                "Fit": name,
+                "Moved in silence, %": 100 * heavy.silent.mean(),
+                "Told, heavy tails, %": 100 * heavy.told.mean(),
+                "Told, normal, %": 100 * clean.told.mean(),
+            }
+        )
+    bench.table("conditional_readings", rows, digits=2)
+
+
 if __name__ == "__main__":
-    main(__doc__, [kinds, sizes, one_sided, marginal, level, convergence])
+    main(__doc__, [kinds, sizes, one_sided, marginal, level, convergence, readings])

@@ -12,7 +12,11 @@ import pandas as pd
 from common import attempt, main, rate
 from records import ROOT
 
+import robustgee as rg
 import robustgee.formula.api as smf
+
+sys.path.insert(0, str(ROOT / "tests" / "reference"))
+from make_lmer_cases import lmer_fits, mixed_case
 
 # Real data
 
@@ -67,6 +71,28 @@ def real(bench):
             row["Kenward-Roger's"] = _largest_difference([test.statistic, test.df_denom], expected["kr_f"])
         rows.append(row)
     bench.table("mixed_real", rows)
+
+
+def _against_lmer(seed, expected):
+    formula, data = mixed_case(seed)
+    try:
+        results = smf.robust_mixedlm(formula, data, norm="least_squares").fit("satterthwaite")
+    except rg.FitError as error:
+        return "Refused: a variance is confounded with the fixed effects" if "either fixed" in str(error) else "Failed"
+    if not expected:
+        return "lmerTest failed"
+    if results.llf > expected["llf"] + 0.01:
+        return "lmer stopped at a lower likelihood"
+    order = np.argsort(results.tvalues.to_numpy())
+    has_same_t = np.allclose(results.tvalues.iloc[order], expected["t"], rtol=0, atol=0.01)
+    has_same_df = np.allclose(results.df_inference.iloc[order], expected["df"], rtol=0.02)
+    return "Agree" if has_same_t and has_same_df else "Differ"
+
+
+def generated(bench):
+    fits = lmer_fits(bench.runs(300))
+    outcomes = pd.Series([_against_lmer(int(seed), expected) for seed, expected in fits.items()])
+    bench.table("mixed_generated", outcomes.value_counts().rename_axis("Outcome").rename("Models").reset_index())
 
 
 # Simulated designs
@@ -240,4 +266,4 @@ def speed(bench):
 
 
 if __name__ == "__main__":
-    main(__doc__, [real, designs, spread, speed])
+    main(__doc__, [real, generated, designs, spread, speed])

@@ -212,5 +212,35 @@ def scores(bench):
     bench.table("level_ties", rows)
 
 
+BINARY_FITS = {"Classical": {"norm": "least_squares"}, "Huber": {}, "Huber and Mallows": {"leverage": "mallows"}}
+
+
+def _one_binary(seed, slope, flipped=0.0, far=0.0):
+    """The squared errors of each fit. Some responses are ``flipped``, or some values of x are recorded ``far`` off."""
+    generator = np.random.default_rng(seed)
+    truth = np.array([-1, 0.1, 0.5, 0, slope])
+    y, exog, subject, t = design(rg.datasets.simulate(150, 4, family="binomial", params=truth, seed=generator))
+    y = np.where(generator.random(len(y)) < flipped, 1 - y, y)
+    exog[:, -1] += 6 * (generator.random(len(y)) < far)
+    models = {
+        name: rg.RobustGEE(y, exog, subject, t, family="binomial", cov_struct="exchangeable", **options)
+        for name, options in BINARY_FITS.items()
+    }
+    fits = {name: attempt(model.fit) for name, model in models.items()}
+    return {name: np.full(5, np.nan) if fit is None else (fit.params - truth) ** 2 for name, fit in fits.items()}
+
+
+def binary(bench):
+    kinds = {"Clean": {}, "2% of responses flipped": {"flipped": 0.02}, "2% of x off by 6": {"far": 0.02}}
+    rows = []
+    for slope in (0.3, 2.0):
+        runs = {kind: bench.repeat(_one_binary, 500, "binary", slope=slope, **kinds[kind]) for kind in kinds}
+        clean = np.nanmean(np.stack(runs["Clean"]["Classical"]), axis=0)
+        for kind, found in runs.items():
+            errors = {name: np.mean(np.nanmean(np.stack(found[name]), axis=0) / clean) for name in BINARY_FITS}
+            rows.append({"Slope of x": str(slope), "Data": kind} | errors)
+    bench.table("binary", rows, digits=2)
+
+
 if __name__ == "__main__":
-    main(__doc__, [families, risks, costs, misfits, scores])
+    main(__doc__, [families, risks, binary, costs, misfits, scores])

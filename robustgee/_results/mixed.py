@@ -81,7 +81,7 @@ class MixedResults(Likelihood, EffectsResults):
 
     @property
     def bse_re(self) -> pd.Series:
-        """The standard errors of the lower triangle of ``cov_re``, and then of ``vcomp``, under statsmodels' names."""
+        """The standard errors of the lower triangle of ``cov_re``, and then of ``vcomp``."""
         names = self._terms.names
         errors = self._variances.covariance_errors()
         labels = []
@@ -141,8 +141,8 @@ class MixedResults(Likelihood, EffectsResults):
         """Estimate each factor's share of the variance that the fixed effects leave.
 
         With random slopes, ``var_weights`` or ``scale_by``, the variances are the means over the fitted rows, and not
-        those of a row of weight 1. In a nest, the correlation of two rows with the
-        same inner level is the sum of the shares of that level and of all that contain it.
+        those of a row of weight 1. In a nest, the correlation of two rows with the same inner level is the sum of the
+        shares of that level and of all that contain it.
 
         Parameters
         ----------

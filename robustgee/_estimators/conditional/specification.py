@@ -128,9 +128,8 @@ class ConditionalSpecification(Specification[Any]):
         return "rates" if (self.norm.downweights or self.keeps_levels) and has_conditional_law(law) else None
 
     def solver(self, law: Law, options: FitOptions) -> Solver[Any]:
-        if not (
-            self.norm.downweights or self.keeps_levels
-        ):  # With no weights, the two kinds of residual give one equation.
+        # With no weights, the two kinds of residual give one equation.
+        if not (self.norm.downweights or self.keeps_levels):
             return MSolver(self.norm, law, self.structure, self.scale_by, False, options.maxiter, options.dep_updates)
         return super().solver(law, options)
 
