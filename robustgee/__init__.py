@@ -6,6 +6,7 @@ from robustgee._inference.testing.hypotheses import HypothesisTest
 from robustgee._models.empirical_likelihood import EmpiricalLikelihoodGEE
 from robustgee._models.growth_curve import RobustGrowthCurve
 from robustgee._models.mixed import RobustMixedLM
+from robustgee._models.mmrm import RobustMMRM
 from robustgee._models.rank import RankGEE
 from robustgee._models.robust import RobustGEE
 from robustgee._models.trimmed import TrimmedGEE
@@ -17,6 +18,7 @@ from robustgee._results.compare import compare
 from robustgee._results.effects import RandomInterceptResults
 from robustgee._results.influence import Influence
 from robustgee._results.mixed import MixedResults
+from robustgee._results.mmrm import MMRMResults
 from robustgee._results.ordinal.results import OrdinalResults
 from robustgee._results.outliers import Outliers
 from robustgee._results.pooled import PooledResults, pool
@@ -35,6 +37,7 @@ __all__ = [
     "GrowthCurveResults",
     "HypothesisTest",
     "Influence",
+    "MMRMResults",
     "MarginalContrasts",
     "MarginalMeans",
     "MichaelisMenten",
@@ -50,6 +53,7 @@ __all__ = [
     "RobustGEEResults",
     "RobustGEEWarning",
     "RobustGrowthCurve",
+    "RobustMMRM",
     "RobustMixedLM",
     "TrimmedGEE",
     "compare",

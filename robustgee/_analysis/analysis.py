@@ -95,6 +95,7 @@ class Estimates:
     dropout: DropoutEstimates | None = None
     is_binary: bool = False
     log_likelihood: float | None = None
+    n_subjects: int = 0
 
     @classmethod
     def of(cls, fit: StudyFit) -> Self:
@@ -115,6 +116,7 @@ class Estimates:
             dropout=DropoutEstimates.of(fit),
             is_binary=fit.study.dataset.is_zero_or_one,
             log_likelihood=fit.model.log_likelihood(),
+            n_subjects=fit.panel.n_subjects,
         )
 
 

@@ -100,7 +100,7 @@ class Dataset:
     weights: Array | None = None
     #: (N,): what a mixed model divides each row's error variance by.
     var_weights: Array | None = None
-    #: (N,): the column of ``scale_by``. It holds positions in ``scale_labels``, or else positive numbers.
+    #: (N,): the column of ``scale_by`` or ``cov_by``: positions in ``scale_labels``, or else positive numbers.
     scale_values: Array | None = None
     scale_labels: pd.Index | None = None
     #: (N,): the denominators of a binomial response. ``endog`` is then the share of successes.

@@ -9,6 +9,7 @@ import pandas as pd
 
 from robustgee._data.dataset import Dataset
 from robustgee._data.effects import EffectSet, with_effects, with_levels
+from robustgee._data.formula.bars import refuse_repeated
 from robustgee._data.formula.design import Design
 from robustgee._data.formula.dialect import check_dialect
 from robustgee._data.formula.lookup import find_frame, find_inputs, term_column
@@ -16,6 +17,7 @@ from robustgee._data.formula.text import missing_handled, sides, uses, variables
 from robustgee._data.inputs import columns
 from robustgee._data.inputs.arguments import (
     PerRow,
+    arm_column,
     find_arguments,
     frequencies,
     implied_visits,
@@ -26,6 +28,7 @@ from robustgee._data.inputs.frames import to_pandas
 from robustgee._data.inputs.response import ResponseReader, evaluate_response, read_response
 from robustgee._data.inputs.rows import align, column_of, complete_rows, subset_positions, take
 from robustgee._data.inputs.spellings import warn_of_spellings
+from robustgee._data.inputs.visits import with_order_of_numbers, with_visits_in_order
 from robustgee._data.random_formulas import RandomFormulas
 from robustgee._typing import Array, Data, Subset, Values
 
@@ -53,10 +56,15 @@ def from_formula(
     scope: Mapping[str, Any],
     random: RandomFormulas | None = None,
     reader: ResponseReader = read_response,
+    has_planned_visits: bool = False,
 ) -> Dataset:
-    """Read the rows of the subset that are complete and have weight. ``scope`` holds the caller's variables."""
+    """Read the rows of the subset that are complete and have weight. ``scope`` holds the caller's variables.
+
+    If the study ``has_planned_visits``, text that labels those is put in order of time.
+    """
     _check_argument_order(per_row.groups, data)
     left, right = sides(formula)
+    refuse_repeated(right)
     full_formula = formula if random is None else f"{left} ~ ({right}) + {random.text}"
     all_names = variables(full_formula)
     sources = {role: value for role, value in per_row.given().items() if isinstance(value, str) and role != "dep_data"}
@@ -67,6 +75,8 @@ def from_formula(
     frame, by_label = find_frame(data, [*all_names, *sources.values(), *grouping_names], per_row.groups, scope)
     groupings = [column_of(frame, name, "A random effect") for name in grouping_names]
     arguments = find_arguments(per_row, frame, by_label)
+    if has_planned_visits:
+        arguments["time"] = with_order_of_numbers(arguments["time"])
     inputs = find_inputs(full_formula, frame, scope, by_label)
 
     # Choose the rows.
@@ -83,6 +93,8 @@ def from_formula(
     endog, level = evaluate_response(left, clean, formula_scope)
     # A column that is read as Q(variable) is not among the formula's names.
     covariates = [name for name in inputs.columns if name in variables(right) or name not in all_names]
+    if has_planned_visits:
+        clean = with_visits_in_order(clean, covariates, take(arguments["groups"], rows), take(visits, rows))
     copies = None
     if "freq_weights" in arguments and not inputs.tables:
         # Stateful terms such as splines learn from the rows as they would stand one by one.
@@ -271,6 +283,8 @@ def _assemble(
         numbers["frequencies"] = frequencies(arguments["freq_weights"])
     if "scale_by" in arguments:
         numbers["scale_values"], numbers["scale_labels"] = scale_column(arguments["scale_by"])
+    if "cov_by" in arguments:
+        numbers["scale_values"], numbers["scale_labels"] = arm_column(arguments["cov_by"])
     visit, visit_times, visit_labels = columns.visits(take(time, rows))
 
     dataset = Dataset(

@@ -16,7 +16,7 @@ from robustgee._data.reading import RandomArrays
 from robustgee._estimators.mixed.specification import MixedSpecification
 from robustgee._inference.covariance.resampling import Resampling
 from robustgee._messages import true_or_false
-from robustgee._models.base import RobustModel
+from robustgee._models.base import Results, RobustModel
 from robustgee._models.keywords import checks_keywords
 from robustgee._pickling import pickled_as
 from robustgee._results.mixed import MixedResults
@@ -25,8 +25,56 @@ from robustgee.norms import Norm
 from robustgee.norms._resolve import NormLike
 
 
+class REMLModel(RobustModel[Results]):
+    """The models whose covariance is fitted by REML, or by maximum likelihood."""
+
+    @checks_keywords
+    def fit(
+        self,
+        cov_type: CovType | None = None,
+        maxiter: int | None = None,
+        start_params: Values | Mapping[str, float] | None = None,
+        dep_updates: int | None = None,
+        seed: int = 0,
+        n_jobs: int = 1,
+        *,
+        n_boot: int = 1000,
+        progress: bool = True,
+        reml: bool = True,
+    ) -> Results:
+        """Fit the model.
+
+        Parameters
+        ----------
+        cov_type : str, optional
+            The covariance of the fixed effects, named as in :meth:`RobustGEE.fit`. The default is the small-sample
+            sandwich. "satterthwaite" and "kenward_roger" give the covariance that the model itself implies, with the
+            degrees of freedom of lmerTest and pbkrtest, or for an MMRM of SAS and mmrm. They suit few groups, but
+            need the model's covariance to be right.
+            If crossed effects leave no independent groups, "satterthwaite" is the default.
+        start_params : array_like or dict, optional
+            The fixed effects at which to start.
+        dep_updates : None
+            It must be None, because the fixed effects and the variances are estimated together.
+        maxiter, seed, n_jobs, n_boot, progress
+            See :meth:`RobustGEE.fit`.
+        reml : bool
+            Whether the variances allow for the estimation of the fixed effects, as in REML. False leaves that
+            allowance out, as maximum likelihood does.
+        """
+        options = self._options(maxiter, dep_updates, seed)
+        options = replace(options, reml=true_or_false("reml", reml))
+        resampling = Resampling.of(n_boot, seed, n_jobs, progress)
+        return self._results(options, start_params, None, cov_type, resampling)
+
+    @property
+    def norm(self) -> Norm:
+        """The score function."""
+        return cast(MixedSpecification, self._study.specification).norm
+
+
 @pickled_as("RobustMixedLM")
-class RobustMixedLM(RobustModel[MixedResults]):
+class RobustMixedLM(REMLModel[MixedResults]):
     """A linear mixed model that weights rows by their conditional residuals, and subjects by their random effects.
 
     This class takes arrays. To use formulas, call :func:`robustgee.formula.api.robust_mixedlm`. The default estimator
@@ -129,49 +177,6 @@ class RobustMixedLM(RobustModel[MixedResults]):
         per_row = PerRow(groups, time, offset, None, weights, freq_weights, None, var_weights, scale_column)
         dataset = reading.from_formula(fixed, data, per_row, subset, missing, scope, random)
         return cls._of_dataset(dataset, missing=missing, **options)
-
-    @checks_keywords
-    def fit(
-        self,
-        cov_type: CovType | None = None,
-        maxiter: int | None = None,
-        start_params: Values | Mapping[str, float] | None = None,
-        dep_updates: int | None = None,
-        seed: int = 0,
-        n_jobs: int = 1,
-        *,
-        n_boot: int = 1000,
-        progress: bool = True,
-        reml: bool = True,
-    ) -> MixedResults:
-        """Fit the model.
-
-        Parameters
-        ----------
-        cov_type : str, optional
-            The covariance of the fixed effects, named as in :meth:`RobustGEE.fit`. The default is the small-sample
-            sandwich. "satterthwaite" and "kenward_roger" give the covariance that the model itself implies, with the
-            degrees of freedom of lmerTest and pbkrtest. They suit few groups, but need the random effects to be right.
-            If crossed effects leave no independent groups, "satterthwaite" is the default.
-        start_params : array_like or dict, optional
-            The fixed effects at which to start.
-        dep_updates : None
-            It must be None, because the fixed effects and the variances are estimated together.
-        maxiter, seed, n_jobs, n_boot, progress
-            See :meth:`RobustGEE.fit`.
-        reml : bool
-            Whether the variances allow for the estimation of the fixed effects, as in REML. False leaves that
-            allowance out, as maximum likelihood does.
-        """
-        options = self._options(maxiter, dep_updates, seed)
-        options = replace(options, reml=true_or_false("reml", reml))
-        resampling = Resampling.of(n_boot, seed, n_jobs, progress)
-        return self._results(options, start_params, None, cov_type, resampling)
-
-    @property
-    def norm(self) -> Norm:
-        """The score function."""
-        return cast(MixedSpecification, self._study.specification).norm
 
 
 @checks_keywords

@@ -166,3 +166,10 @@ def modified_cholesky(covariance: Array) -> tuple[Array, Array]:
     root = cholesky(covariance)
     coefficients = np.tril(-np.linalg.inv(root / root.diagonal()), -1)
     return coefficients, root.diagonal() ** 2
+
+
+def covariance_root(covariance: Array) -> Array:
+    """A matrix L with ``L L'`` equal to the covariance, which may be singular and have entries of any sizes."""
+    scales = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    variances, axes = np.linalg.eigh(covariance / np.outer(scales, scales))
+    return scales[:, None] * axes * np.sqrt(np.maximum(variances, 0))

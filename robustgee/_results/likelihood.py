@@ -12,6 +12,11 @@ class Likelihood:
     _analysis: Analysis
 
     @property
+    def reml(self) -> bool:
+        """Whether the variances allow for the estimation of the fixed effects, as in REML."""
+        return self._analysis.options.reml
+
+    @property
     def llf(self) -> float:
         """Under ``norm="least_squares"``, the maximised log-likelihood. It is the restricted one for a REML fit."""
         value = self._analysis.estimates.log_likelihood
@@ -34,6 +39,12 @@ class Likelihood:
         """Schwarz's criterion. Under REML, it compares only fits with the same fixed effects."""
         n_params, sample_size = self._criteria_sizes()
         return -2 * self.llf + n_params * float(np.log(sample_size))
+
+    def _likelihood_notes(self) -> list[str]:
+        if self._analysis.estimates.log_likelihood is None:
+            return []
+        kind = "REML log-likelihood" if self.reml else "Log-likelihood"
+        return [f"{kind}: {self.llf:.3f}. AIC: {self.aic:.3f}. BIC: {self.bic:.3f}."]
 
     def _criteria_sizes(self) -> tuple[int, int]:
         """The number of parameters and the sample size, as the estimator's counterpart in R counts them."""

@@ -56,11 +56,6 @@ class MixedResults(Likelihood, EffectsResults):
         """The standard errors of the fixed effects, which are ``bse``."""
         return self.model.data.wrap_output(self.bse, "columns")
 
-    @property
-    def reml(self) -> bool:
-        """Whether the variances allow for the estimation of the fixed effects, as in REML."""
-        return self._analysis.options.reml
-
     def _criteria_sizes(self) -> tuple[int, int]:
         """As in lme4, the fixed effects count even under REML, and the sample size is the number of rows."""
         estimates = self._analysis.estimates
@@ -253,4 +248,4 @@ class MixedResults(Likelihood, EffectsResults):
         return caterpillars(effects, float(critical_value(np.array(np.inf), alpha)), ax)
 
     def _summary_extras(self) -> tuple[list[Table], list[str]]:
-        return [variance_table(self._analysis)], variance_notes(self._analysis)
+        return [variance_table(self._analysis)], variance_notes(self._analysis) + self._likelihood_notes()

@@ -21,6 +21,7 @@ from robustgee._estimators.growth.specification import GrowthSpecification
 from robustgee._estimators.m.problem import MState
 from robustgee._estimators.m.specification import MSpecification
 from robustgee._estimators.mixed.specification import MixedSpecification
+from robustgee._estimators.mmrm.specification import RepeatedSpecification
 from robustgee._estimators.ordinal.solver import OrdinalState
 from robustgee._estimators.ordinal.specification import OrdinalSpecification
 from robustgee._estimators.rank.solver import RankState
@@ -142,6 +143,7 @@ SPECIFICATIONS = {
         allows_for_few="allows_for_few",
         **_COMMON,
     ),
+    "robust_mmrm": Record(RepeatedSpecification, norm=("norm", NORM), downweight="downweight", **_COMMON),
     "ordinal": Record(OrdinalSpecification, leverage="leverage", **_COMMON),
     "rank_gee": Record(
         RankSpecification, norm=("norm", NORM), leverage="leverage", intercept="intercept", ties="ties", **_COMMON
@@ -264,6 +266,7 @@ ESTIMATES = Record(
     dropout=("dropout", DROPOUT_ESTIMATES),
     is_binary="is_binary",
     log_likelihood="log_likelihood",
+    n_subjects="n_subjects",
 )
 FIT_OPTIONS = Record(FitOptions, maxiter="maxiter", dep_updates="dep_updates", seed="seed", reml="reml")
 # How many workers to use, and whether to show progress, belong to the process and not to the fit.

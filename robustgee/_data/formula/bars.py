@@ -1,4 +1,4 @@
-"""lme4's notation for random effects, such as ``(1 + week | site/id)``, taken out of a formula's text."""
+"""lme4's notation for random effects, such as ``(1 + week | site/id)``, and mmrm's, taken out of a formula's text."""
 
 import ast
 import re
@@ -15,6 +15,8 @@ _CLOSING = (")", "]", "}")
 _NAME = re.compile(r"""([^\W\d]\w*)|Q\(\s*("[^"]*"|'[^']*')\s*\)|`([^`]+)`""")
 # Text that compares values, as each side of a logical OR does.
 _COMPARISON = re.compile(r"[<>]|[=!]=")
+# The start of a term in the notation of R's mmrm, up to its bar.
+_REPEATED = re.compile(r"(?<![\w.])(us|ar1h?|toeph?|adh?|csh?|sp_exp)\s*\([^|~+]*\|")
 # At most so many pairs of brackets are taken off one term.
 _MOST_BRACKETS = 20
 
@@ -36,6 +38,7 @@ def split_bars(right: str, is_logical: Callable[[str], bool]) -> tuple[str, list
 
     ``is_logical`` says whether a column holds truth values, so that a bar before it is Python's OR.
     """
+    refuse_repeated(right)
     fixed = ""
     bars: list[Bar] = []
     for sign, term in _split(right, ("+", "-")):
@@ -57,6 +60,44 @@ def split_bars(right: str, is_logical: Callable[[str], bool]) -> tuple[str, list
     if not bars:
         return right, []
     return fixed.strip().removeprefix("+").strip() or "1", bars
+
+
+class Repeated(NamedTuple):
+    """What a term such as ``us(visit | arm / subject)`` says, under the names of the options that it replaces."""
+
+    cov_struct: str
+    time: str
+    groups: str
+    cov_by: str | None
+
+
+def split_repeated(right: str) -> tuple[str, Repeated | None]:
+    """The fixed part of a formula's right-hand side, and its covariance in the notation of R's mmrm, if it has one."""
+    terms = _split(right, ("+", "-"))
+    found = [(sign, term) for sign, term in terms if _REPEATED.search(term)]
+    if not found:
+        return right, None
+    sign, term = found[0]
+    cov_struct, bracket, rest = term.strip().partition("(")
+    parts = [part for _, part in _split(_unbracketed(bracket + rest), ("|",))]
+    names = [_name(part) for part in [parts[0], *(part for _, part in _split(parts[-1], ("/",)))]]
+    if len(found) > 1 or sign == "-" or len(parts) != 2 or len(names) > 3 or not all(names):
+        raise ValueError(
+            f"{term.strip()!r} cannot be read. Add one term like us(visit | subject), or us(visit | arm / subject) for "
+            "a covariance in each arm, with one column in each place."
+        )
+    time, *arm, groups = map(str, names)
+    fixed = "".join(sign + other for sign, other in terms if other != term)
+    return fixed.strip().removeprefix("+").strip() or "1", Repeated(
+        cov_struct.strip(), time, groups, next(iter(arm), None)
+    )
+
+
+def refuse_repeated(formula: str) -> None:
+    """Raise if the formula of another estimator has mmrm's notation."""
+    match = _REPEATED.search(formula)
+    if match:
+        raise ValueError(f"{match[1]}(... | ...) is the notation of an MMRM. Use robust_mmrm.")
 
 
 def _outer_marks(text: str) -> Iterator[re.Match[str]]:

@@ -33,6 +33,7 @@ class PerRow(NamedTuple):
     dep_data: Column | None = None
     var_weights: Column | None = None
     scale_by: Column | None = None
+    cov_by: Column | None = None
 
     def given(self) -> dict[str, Column]:
         """The arguments that are not None, by role. The role of an argument is its name here."""
@@ -173,6 +174,17 @@ def scale_column(column: pd.Series) -> tuple[Array, pd.Index]:
             f"{MOST_STRATA}, or else hold positive numbers, of which the spread is a power. Merge or bin its values."
         )
     return columns.numbers(column), pd.Index([], name=column.name)
+
+
+def arm_column(column: pd.Series) -> tuple[Array, pd.Index]:
+    """The codes and labels of the column of ``cov_by``."""
+    codes, labels = columns.subjects(column)
+    if len(labels) > MOST_STRATA:
+        raise ValueError(
+            f"{column.name!r} has {len(labels)} values, and at most {MOST_STRATA} can each have a covariance. Give "
+            "cov_by= the arm."
+        )
+    return codes, labels
 
 
 def level_names(dep_data: object, frame: pd.DataFrame) -> list[str] | None:

@@ -337,6 +337,10 @@ class NormalModel:
 
     # Scores and information
 
+    @property
+    def derivatives(self) -> Derivatives:
+        return Derivatives(self.parameters, self.theta, self.precision)
+
     def coef_information(self) -> tuple[Array, Array, list[Array]]:
         """The information ``sum of D'P D`` of ``coef / unit``, with ``P D`` and the design's totals for each layer."""
         conditional_design = self.precision.leave_one_out(self.design)
@@ -352,7 +356,7 @@ class NormalModel:
         if conditional is None:
             return Curvature(coef_root, self._prediction_variances(design_totals, coef_root), np.empty(0), np.empty(0))
 
-        derivatives = Derivatives(self.parameters, self.theta, self.precision)
+        derivatives = self.derivatives
         reml_term = np.zeros(len(self.theta))
         for rows in row_slices(precision_times_design):
             precision_times_design[rows] = product(precision_times_design[rows], coef_root)
@@ -365,7 +369,7 @@ class NormalModel:
         del precision_times_design  # It would otherwise add to the peak memory of the next steps.
 
         of_levels = self._prediction_variances(design_totals, coef_root)
-        theta_information = derivatives.average_information(self.precision.diagonal[:, None] * conditional.rows)
+        theta_information = derivatives.step_information(self.precision.diagonal[:, None] * conditional.rows)
         return Curvature(coef_root, of_levels, theta_information, reml_term, cross_products)
 
     def _prediction_variances(self, design_totals: list[Array], coef_root: Array) -> dict[int, Array]:
@@ -401,7 +405,7 @@ class NormalModel:
     def theta_score(self, norm: Norm, conditional: ConditionalResiduals, curvature: Curvature) -> Array:
         """The score of the normal likelihood under V*, at the corrected residuals."""
         precision_times_residuals = self.precision.multiply(self.corrected_residuals(norm, conditional))
-        derivatives = Derivatives(self.parameters, self.theta, self.precision)
+        derivatives = self.derivatives
         return (derivatives.quadratic_forms(precision_times_residuals) + curvature.reml_term - derivatives.traces()) / 2
 
     def coef_step(self, conditional: ConditionalResiduals, curvature: Curvature) -> tuple[Array, float]:

@@ -1,7 +1,7 @@
 """GEE on conditional residuals: the stages of the fit, and its Solution."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -84,6 +84,8 @@ class ConditionalSolver(Solver[ConditionalState]):
     weighs_subjects: bool = True
     allows_for_few: bool = True
 
+    model_class: ClassVar[type[NormalModel]] = NormalModel
+
     @property
     def rejects(self) -> bool:
         return self.norm.redescending
@@ -163,7 +165,7 @@ class ConditionalSolver(Solver[ConditionalState]):
         if self._holds_structure:
             theta = working.theta_of(structure, parameters)
         else:
-            theta = parameters.starting_theta(self._within_share(scale, parameters))
+            theta = self._starting_theta(scale, parameters)
             if parameters.matrix_structure is not None:
                 estimated = structure.estimate(panel, Tukey().psi(scale.standardized), scale.standardized)
                 parameters = replace(parameters, matrix_structure=estimated)
@@ -172,10 +174,11 @@ class ConditionalSolver(Solver[ConditionalState]):
             theta[parameters.spread_slice] = np.linalg.lstsq(parameters.spread_design, log_spread, rcond=None)[0]
 
         least_variance = max((limits.floor / scale.unit) ** 2, _DEGENERATE_ERROR_VARIANCE / 10)
-        return NormalModel.of(panel, self.law, self._settings(scale.unit, least_variance), coef, parameters, theta)
+        settings = self._settings(scale.unit, least_variance)
+        return self.model_class.of(panel, self.law, settings, coef, parameters, theta)
 
-    def _within_share(self, scale: StartingScale, parameters: Parameters) -> float:
-        return scale.within_share(parameters.layout)
+    def _starting_theta(self, scale: StartingScale, parameters: Parameters) -> Array:
+        return parameters.starting_theta(scale.within_share(parameters.layout))
 
     def _solve(self, panel: Panel, start: Array | None) -> Solution[ConditionalState]:
         limits = Limits.of(panel)
@@ -333,7 +336,7 @@ class ConditionalSolver(Solver[ConditionalState]):
         settings = self._settings(state.unit)
         of_inner_layers = [np.ones(term.groups.count) for term in parameters.terms[:-1]]
         local_weights = state.local_weights or [*of_inner_layers, state.subject_weights]
-        return NormalModel.of(panel, self.law, settings, coef, parameters, state.theta, state.added, local_weights)
+        return self.model_class.of(panel, self.law, settings, coef, parameters, state.theta, state.added, local_weights)
 
     def evaluate(self, panel: Panel, coef: Array, like: Solution[ConditionalState]) -> Equation:
         """The equation at these coefficients and the variance parameters of ``like``, with the weights solved again."""

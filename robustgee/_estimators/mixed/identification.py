@@ -15,7 +15,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from robustgee._estimators.conditional.normal import NormalModel
-from robustgee._estimators.conditional.search.scoring import Derivatives
 from robustgee._numerics.linalg import gram, invert
 from robustgee._typing import Array
 
@@ -49,15 +48,15 @@ class Identification(NamedTuple):
         def residuals_of(values: Array) -> Array:
             return values - design @ (inverse @ (design.T @ values))
 
-        derivatives = Derivatives(model.parameters, model.theta, model.precision)
-        products = derivatives.multiply(residuals_of(probes))
+        derivatives = model.derivatives
+        products = list(derivatives.multiply(residuals_of(probes)))
         # A product that is zero but for rounding must not be stretched to unit length.
         lengths = np.maximum([np.linalg.norm(product) for product in products], 1e-6 * np.sqrt(n_rows))
         unseen = _null_space([residuals_of(product) for product in products], lengths)
         if not unseen.size:
             return cls(unseen, None)
 
-        products = derivatives.multiply(probes)
+        products = list(derivatives.multiply(probes))
         flat = _null_space(products, np.maximum([np.linalg.norm(product) for product in products], lengths))
         if flat.shape[1] >= unseen.shape[1]:
             return cls(flat, None)

@@ -13,12 +13,11 @@ from scipy import linalg
 
 from robustgee._estimators.conditional.covariance.parameters import Term
 from robustgee._estimators.conditional.normal import NormalModel
-from robustgee._estimators.conditional.search.scoring import Derivatives
 from robustgee._estimators.conditional.subjects import lost_share_of_variance_information, variance_efficiency
 from robustgee._estimators.conditional.weights import DEFAULT_NORM, LevelDeviates
 from robustgee._estimators.mixed.effects import BOUNDARY
 from robustgee._estimators.mixed.identification import Identification
-from robustgee._numerics.linalg import by_row
+from robustgee._numerics.linalg import by_row, covariance_root
 from robustgee._typing import Array
 from robustgee.norms import Norm
 
@@ -41,8 +40,11 @@ class VarianceInformation:
         self.model = model.with_influence(model.curvature())
         self._conditional, self._deviates = self.model.standardize(self._norm)
         self._curvature = self.model.curvature(self._conditional)
-        self._derivatives = Derivatives(model.parameters, model.theta, model.precision)
-        self.flat_directions = Identification.of(model).flat
+        self._derivatives = model.derivatives
+
+    @cached_property
+    def flat_directions(self) -> Array:
+        return Identification.of(self.model).flat
 
     # The coefficients
 
@@ -67,13 +69,14 @@ class VarianceInformation:
 
         It is the sum over k and l of ``W_kl D'P V_k P_R V_l P D``, where W is the covariance of theta.
         """
-        products = np.array(self._derivatives.multiply(self._standardized_design))
-        variances, axes = np.linalg.eigh(self.expected_covariance)
-        total = np.zeros(self.coef_root.shape)
-        for direction in (axes * np.sqrt(np.maximum(variances, 0))).T:
-            combined = np.tensordot(direction, products, 1)
-            total += self._projected_products(combined)
-        return total
+        directions = covariance_root(self.kenward_roger_covariance).T
+        products = self._derivatives.along(directions, self._standardized_design)
+        return sum(map(self._projected_products, products), np.zeros(self.coef_root.shape))
+
+    @property
+    def kenward_roger_covariance(self) -> Array:
+        """W, which pbkrtest takes from the expected information."""
+        return self.expected_covariance
 
     def _projected_products(self, columns: Array) -> Array:
         """``X'P_R X`` for (N, k) columns X."""
@@ -89,7 +92,7 @@ class VarianceInformation:
     @cached_property
     def _average_information(self) -> Array:
         """``r'P V_k P_R V_l P r / 2``, which is the mean of the observed and the expected information."""
-        return self._projected_products(np.hstack(self._derivatives.multiply(self._precision_times_residuals))) / 2
+        return self._projected_products(np.hstack([*self._derivatives.multiply(self._precision_times_residuals)])) / 2
 
     @cached_property
     def _expected_information(self) -> Array:
@@ -221,7 +224,7 @@ class VarianceInformation:
 
 def _traces(model: NormalModel) -> Array:
     """The trace of ``P_R V_k`` for each parameter, or of ``P V_k`` under maximum likelihood."""
-    derivatives = Derivatives(model.parameters, model.theta, model.precision)
+    derivatives = model.derivatives
     if not model.settings.reml:
         return derivatives.traces()
     design = model.precision.multiply(model.design) @ model.curvature().coef_root

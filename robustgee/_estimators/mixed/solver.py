@@ -65,8 +65,8 @@ class MixedSolver(ConditionalSolver):
             )
         return replace(model, settings=replace(model.settings, flat_directions=flat))
 
-    def _within_share(self, scale: StartingScale, parameters: Parameters) -> float:
-        return scale.error_share(parameters)
+    def _starting_theta(self, scale: StartingScale, parameters: Parameters) -> Array:
+        return parameters.starting_theta(scale.error_share(parameters))
 
     def _run(self, iteration: Iteration, norm: Norm) -> tuple[Iteration, bool]:
         """Under ``scale_by="mean"``, an error's spread follows its row's fitted value with the random effects."""
@@ -102,25 +102,30 @@ class MixedSolver(ConditionalSolver):
 
 
 @dataclass(frozen=True, eq=False)
-class FittedMixedModel(FittedModel[ConditionalState]):
-    solver: MixedSolver
+class FittedNormalModel(FittedModel[ConditionalState]):
+    """A fit whose V is taken as the true covariance of normal responses."""
+
+    solver: ConditionalSolver
 
     @property
     def _model(self) -> NormalModel:
         return self.solver.model_at(self.panel, self.solution.coef, self.solution)
 
+    def log_likelihood(self) -> float | None:
+        is_classical = self.solution.weights.min() == 1 and self.solution.tuning is None
+        if is_classical and not self.solver.norm.downweights and self.panel.weights is None:
+            return self._model.log_likelihood()
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class FittedMixedModel(FittedNormalModel):
     @property
     def _structure(self) -> RandomEffects:
         return cast(RandomEffects, self.solution.structure)
 
     def variance_information(self) -> VarianceInformation | None:
         return VarianceInformation(self._model, self.solver.norm)
-
-    def log_likelihood(self) -> float | None:
-        is_classical = (
-            self.solution.weights.min() == 1 and self.solution.tuning is None and not self.solver.norm.downweights
-        )
-        return self._model.log_likelihood() if is_classical and self.panel.weights is None else None
 
     @property
     def error_variances(self) -> Array:

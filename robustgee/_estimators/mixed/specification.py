@@ -36,7 +36,7 @@ _INFLATED = (
 )
 
 
-_TOGETHER = (
+TOGETHER = (
     "It estimates the mean and covariance together, so dep_updates and sensitivity_params do not apply. Use robust_gee "
     "with residuals='conditional'."
 )
@@ -45,14 +45,14 @@ _MIXED = Accepted(
     "robust_mixedlm",
     ("gaussian",),
     ("norm", "scale_by", "downweight", "serial", "var_weights"),
-    {"dep_updates": _TOGETHER},
+    {"dep_updates": TOGETHER},
 )
 _GILL = Accepted(
     "robust_mixedlm with refine=False",
     ("gaussian",),
     ("norm", "serial", "var_weights"),
     {
-        "dep_updates": _TOGETHER,
+        "dep_updates": TOGETHER,
         "downweight": "Gill's estimator has no weights for subjects. For downweight='rows', leave refine out.",
         "scale_by": _NOT_BY_GILL,
     },

@@ -178,7 +178,7 @@ class Satterthwaite(Naive):
     """A mixed model's own covariance, with Satterthwaite's degrees of freedom from the observed information."""
 
     name = "satterthwaite"
-    description = "model-based, valid only if the random effects are right"
+    description = "model-based, valid only if the model's covariance is right"
     large_sample = False
 
     @property
@@ -196,8 +196,8 @@ class Satterthwaite(Naive):
         information = fit.model.variance_information()
         if information is None:
             raise ValueError(
-                f"cov_type={self.name!r} belongs to robust_mixedlm, with refine=True. Here the default cov_type has "
-                "Satterthwaite's degrees of freedom."
+                f"cov_type={self.name!r} belongs to robust_mmrm, and to robust_mixedlm with refine=True. Here the "
+                "default cov_type has Satterthwaite's degrees of freedom."
             )
         if fit.panel.weights is not None:
             raise ValueError(
@@ -215,7 +215,7 @@ class KenwardRoger(Satterthwaite):
     """
 
     name = "kenward_roger"
-    description = "model-based with Kenward and Roger's adjustment, valid only if the random effects are right"
+    description = "model-based with Kenward and Roger's adjustment, valid only if the model's covariance is right"
 
     def covariance(self, fit: Fit) -> Covariance:
         information = self._information(fit)
@@ -223,7 +223,7 @@ class KenwardRoger(Satterthwaite):
             raise ValueError("Kenward and Roger's method needs REML. Leave reml out, or use cov_type='satterthwaite'.")
         root = information.coef_root
         matrix = Naive.covariance(self, fit).matrix + 2 * root @ information.kenward_roger_term() @ root.T
-        model_df = ModelDf.of(root, information.coef_derivatives, information.expected_covariance, True)
+        model_df = ModelDf.of(root, information.coef_derivatives, information.kenward_roger_covariance, True)
         return Covariance(self.name, (matrix + matrix.T) / 2, model_df=model_df)
 
     def reference(self, covariance: Covariance) -> str:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustgee._inference.covariance.leverage import Leverage
+from robustgee._numerics.linalg import covariance_root
 from robustgee._typing import Array
 from robustgee.exceptions import FitError
 
@@ -37,10 +38,7 @@ class ModelDf:
 
     @classmethod
     def of(cls, root: Array, derivatives: Array, theta_covariance: Array, is_kenward_roger: bool) -> "ModelDf":
-        scales = np.sqrt(np.maximum(theta_covariance.diagonal(), 1e-300))
-        variances, axes = np.linalg.eigh(theta_covariance / np.outer(scales, scales))
-        directions = scales[:, None] * axes * np.sqrt(np.maximum(variances, 0))
-        return cls(root, np.tensordot(directions.T, derivatives, 1), is_kenward_roger)
+        return cls(root, np.tensordot(covariance_root(theta_covariance).T, derivatives, 1), is_kenward_roger)
 
     def df_each(self, contrasts: Array) -> Array:
         """``2 (l'Phi l)^2 / var(l'Phi l)`` for each row l. For one contrast, both methods have this form."""

@@ -103,11 +103,21 @@ def _batches(layout: Layout, shares_matrices: bool) -> list[tuple[Array, Array, 
     return known[shares_matrices]
 
 
-class _MatrixLeaveOneOut(LeaveOneOut):
-    """A row of the inverse covariance, divided by its diagonal entry, gives that row minus its prediction.
+def prediction_operators(matrices: Array, added: Array) -> tuple[Array, Array]:
+    """For (k, n, n) covariances with (k, n) added variances: the matrices that give the conditional residuals, and c.
 
-    Subjects of one kind share an inverse. Those with an added variance then get their own, in a later block.
+    A row of the inverse covariance, divided by its diagonal entry, gives that row minus its prediction.
     """
+    identity = np.eye(added.shape[1])
+    inverses = definite_inverses(matrices + added[:, :, None] * identity)
+    operators = inverses / np.einsum("kii->ki", inverses)[:, :, None]
+    # Row j of the operator times column j of the covariance is c + a. Leaving a out of it spares a subtraction that
+    # would lose every digit when a is huge.
+    return operators, np.einsum("kij,kij->ki", operators, matrices)
+
+
+class _MatrixLeaveOneOut(LeaveOneOut):
+    """Subjects of one kind share an inverse. Those with an added variance then get their own, in a later block."""
 
     def __init__(self, errors: MatrixErrors, added_variances: Array) -> None:
         self._covariances: list[Block] = []
@@ -127,17 +137,10 @@ class _MatrixLeaveOneOut(LeaveOneOut):
 
     def _invert(self, block: Block, added: Array) -> None:
         """Invert each distinct matrix with its row of ``added`` variances, and set the conditional variances."""
-        identity = np.eye(block.rows.shape[1])
-        covariances = block.distinct + added[:, :, None] * identity
-        inverses = definite_inverses(covariances)
-        operators = inverses / np.einsum("kii->ki", inverses)[:, :, None]
-        self._covariances.append(block.with_matrices(covariances))
+        operators, variances = prediction_operators(block.distinct, added)
+        self._covariances.append(block.with_matrices(block.distinct + added[:, :, None] * np.eye(added.shape[1])))
         self._operators.append(block.with_matrices(operators))
-
-        # The variance is summed from its parts, since subtracting a huge added variance would lose its digits.
-        from_errors = np.einsum("kij,kij->ki", operators @ block.distinct, operators)
-        from_other_rows_added = np.einsum("kij,kj->ki", (operators - identity) ** 2, added)
-        self._variances[block.positions] = (from_errors + from_other_rows_added).take(block.kinds, axis=0).ravel()
+        self._variances[block.positions] = variances.take(block.kinds, axis=0).ravel()
 
     def residuals(self, values: Array) -> Array:
         result = np.empty(values.shape)

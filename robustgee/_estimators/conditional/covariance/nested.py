@@ -22,11 +22,11 @@ class NestedPrecision(Precision):
     """
 
     def _absorb_layers(self, added_variances: Array) -> Array:
-        self._errors = self.covariance.errors.leave_one_out(added_variances)
+        self.of_errors = self.covariance.errors.leave_one_out(added_variances)
         self._updates: list[LayerUpdate] = []
         self._design_totals: list[list[Array]] = []
         outer_covariances: list[Array] = []
-        variances = self._errors.conditional_variances
+        variances = self.of_errors.conditional_variances
         for layer, weights in zip(self.covariance.layers, self.local_weights, strict=True):
             conditional_design = None
             design_totals = []
@@ -57,7 +57,7 @@ class NestedPrecision(Precision):
         return layers[outer].groups.code[layers[inner].groups.first_rows]
 
     def _leave_one_out(self, values: Array) -> ConditionalResiduals:
-        residuals = self._errors.residuals(values)
+        residuals = self.of_errors.residuals(values)
         totals: list[Array] = []
         for outer, update in enumerate(self._updates):
             totals.append(update.totals(residuals))
@@ -68,7 +68,7 @@ class NestedPrecision(Precision):
         return ConditionalResiduals(residuals, totals)
 
     def _log_det_terms(self) -> Array:
-        terms = self._errors.log_det_terms()
+        terms = self.of_errors.log_det_terms()
         for update in self._updates:
             update.add_log_dets(terms)
         return terms

@@ -136,6 +136,11 @@ class Parameters:
         count = 0 if self.spread_design is None else self.spread_design.shape[1]
         return slice(start, start + count)
 
+    @property
+    def has_free_spreads(self) -> bool:
+        """Whether some visits or strata have variances of their own."""
+        return self.spread_design is not None
+
     @cached_property
     def spread_strata(self) -> tuple[Array, Array]:
         """The distinct rows of a ``spread_design`` of indicators, and each row's place among them. A power has none."""

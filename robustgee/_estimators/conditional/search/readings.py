@@ -84,7 +84,7 @@ def best_reading(model: NormalModel, maxiter: int) -> tuple[NormalModel, NormalM
     """From a root: the one with the smallest loss, and the furthest other that is about as good and would matter."""
     doubtful = _doubtful_subjects(model)
     starts = _promising_starts(model, doubtful)
-    if model.parameters.spread_design is not None and (len(doubtful) or model.has_vanished_errors):
+    if model.parameters.has_free_spreads and (len(doubtful) or model.has_vanished_errors):
         starts.insert(0, with_variances_from_above(model))
     if not starts:
         return model, None

@@ -6,7 +6,7 @@ information of Gilmour, Thompson and Cullis (1995). If no row or subject is down
 REML or maximum likelihood estimate.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +34,7 @@ class Derivatives:
     theta: Array
     precision: Precision
 
-    def multiply(self, values: Array) -> list[Array]:
+    def multiply(self, values: Array) -> Iterable[Array]:
         """The product of each ``V_k`` and (N, k) values."""
         covariance = self.precision.covariance
         scaled = covariance.scaled(values, 1)
@@ -49,6 +49,11 @@ class Derivatives:
             for entries in np.eye(len(term.free)):
                 products.append(layer.groups.expand(layer.design, term.matrix(entries) @ totals))
         return [covariance.scaled(product, 1) for product in products] + self._multiply_numerically(values)
+
+    def along(self, directions: Array, values: Array) -> Iterator[Array]:
+        """For each row of directions in theta, the product of that derivative of V and (N, k) values."""
+        products = np.array(list(self.multiply(values)))
+        return (np.tensordot(direction, products, 1) for direction in directions)
 
     def quadratic_forms(self, values: Array) -> Array:
         """The trace of ``values' V_k values`` for each parameter. Sums over the groups spare forming the products."""
@@ -94,8 +99,8 @@ class Derivatives:
             covariance, shift = self._shifted(index)
             yield (self.precision.with_covariance(covariance).log_det_terms() - at_theta) / shift
 
-    def average_information(self, precision_times_residuals: Array) -> Array:
-        """The matrix of ``r'P V_k P V_l P r / 2``, from the (N, 1) column ``P r``."""
+    def step_information(self, precision_times_residuals: Array) -> Array:
+        """The average information ``r'P V_k P V_l P r / 2``, from the (N, 1) column ``P r``."""
         directions = np.vstack([product.T for product in self.multiply(precision_times_residuals)]).T
         information = directions.T @ self.precision.multiply(directions) / 2
 

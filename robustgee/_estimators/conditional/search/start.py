@@ -154,7 +154,7 @@ def with_variances_from_above(model: NormalModel) -> NormalModel:
     theta = model.parameters.starting_theta(_NEUTRAL_SHARE)
     if model.settings.holds_structure:
         theta = model.theta
-    fresh = NormalModel.of(model.panel, model.law, model.settings, model.coef, model.parameters, theta)
+    fresh = model.of(model.panel, model.law, model.settings, model.coef, model.parameters, theta)
     iteration = Iteration(fresh.with_weights(1.0 - is_kept_out, {layer: 1.0 - is_wild[layer] for layer in is_wild}))
     iteration.run(DEFAULT_NORM, _GROWING_ROUNDS, Unknowns.ALL_BUT_WEIGHTS, slack=_ROUGH_SLACK)
     return iteration.model
