@@ -17,7 +17,8 @@ from speed import heavy_tailed
 
 import robustgee.formula.api as smf
 
-sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "tests" / "reference")]
+sys.path.insert(0, str(ROOT / "tests"))
+sys.path.insert(0, str(ROOT / "tests" / "reference"))
 from generated_trials import REAL, differences, mmrm_case, real_cases
 from make_mmrm_cases import RSCRIPT, mmrm_fits
 
@@ -65,7 +66,7 @@ AT_LAST_VISIT = f"arm + arm:C(visit)[T.{N_VISITS}] = 0"
 COV_TYPES = {"Sandwich": None, "Satterthwaite": "satterthwaite", "Kenward-Roger": "kenward_roger"}
 
 
-def trial(seed, n_each, wild=0.0, responders=0.0, heavy=False, leaving=-2.55):
+def trial(seed, n_each, wild=0.0, responders=0.0, heavy=False, leaving=-2.45):
     """Two arms that do not differ, but for any ``responders``. By default, 25% leave after high responses.
 
     A ``wild`` row is recorded ten conditional standard deviations off. Leaving depends on the true response.
@@ -157,7 +158,8 @@ def speed(bench):
         formula = real_cases([source])[f"{source} us"][1]
         data = real_data(source)
         ours = _best_time(lambda: smf.robust_mmrm(formula, data, norm=norm).fit("kenward_roger").pvalues, 5)  # noqa: B023
-        call = f"mmrm({formula}, {source.removesuffix('_data')}_data, method = 'Kenward-Roger', vcov = 'Kenward-Roger-Linear')"
+        tests = "method = 'Kenward-Roger', vcov = 'Kenward-Roger-Linear'"
+        call = f"mmrm({formula}, {source.removesuffix('_data')}_data, {tests})"
         theirs = float(in_r(f"library(mmrm); cat(min(replicate({repeats}, system.time(summary({call}))[[3]])))"))
         rows.append((source, "Classical" if norm else "Robust", ours, "mmrm", theirs))
 

@@ -19,6 +19,7 @@ SCRIPTS = (
     "counts",
     "findings",
     "mixed",
+    "mmrm",
     "ordinal",
     "level",
     "means",

@@ -15,6 +15,8 @@ import robustgee.formula.api as smf
 HERE = Path(__file__).parent
 FUNCTIONS = ["robust_gee", "rank_gee", "trimmed_gee", "el_gee", "growth_curve", "robust_mixedlm"]
 ESTIMATORS = [*FUNCTIONS, "conditional"]
+# The MMRM takes no weights and no offset, which many tests of the others use.
+WITH_MMRM = [*ESTIMATORS, "robust_mmrm"]
 # Those that have family= and cov_struct=, if only to refuse most values.
 GEE_LIKE = [name for name in ESTIMATORS if name != "robust_mixedlm"]
 FORMULA = "y ~ t * group + x"
@@ -48,6 +50,8 @@ def model(estimator, data, formula=FORMULA, groups="subject", **options):
     """AR(1) in time, for the estimators that take a structure. Formulas see this module's names."""
     if estimator == "robust_mixedlm":
         return smf.robust_mixedlm(formula, data, groups=groups, **{"time": "t", "serial": "ar1"} | options)
+    if estimator == "robust_mmrm":
+        return smf.robust_mmrm(formula, data, groups=groups, **{"time": "t"} | options)
     if estimator == "conditional":
         estimator, options = "robust_gee", {"residuals": "conditional"} | options
     defaults = {"time": "t"} | ({} if estimator in ("el_gee", "growth_curve") else {"cov_struct": "ar1"})

@@ -155,6 +155,8 @@ def _dropout_remedy(study: Study) -> str:
 
     remedies = []
     if takes_mixed_model(study):
+        if has_planned_visits:
+            remedies.append("use robust_mmrm")
         remedies.append("use robust_mixedlm, with a random slope in time, as in (time | id)")
     elif takes_conditional_residuals(study) and has_planned_visits:
         remedies.append("use robust_gee with cov_struct='cholesky' and residuals='conditional'")

@@ -68,8 +68,8 @@ class EffectSet:
 def too_many_effects(name: str, count: int) -> ValueError:
     return ValueError(
         f"{name} gives each level {count} random effects, and at most {MOST_EFFECTS} can be fitted. For one variance "
-        "that the levels of a factor share, write (1 | id:factor). For a free covariance of the visits, use robust_gee "
-        "with cov_struct='cholesky'."
+        "that the levels of a factor share, write (1 | id:factor). For a covariance over planned visits, use "
+        "robust_mmrm."
     )
 
 

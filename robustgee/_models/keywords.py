@@ -33,8 +33,8 @@ _INSTEAD = {
     ),
     **dict.fromkeys(
         ("dropout", "dropout_cap"),
-        "Use robust_gee or trimmed_gee, with no rank norm. For a Gaussian response, robust_mixedlm and "
-        "robust_gee with cov_struct='cholesky' and residuals='conditional' need no dropout model.",
+        "Use robust_gee or trimmed_gee, with no rank norm. For a Gaussian response, robust_mmrm and "
+        "robust_mixedlm need no dropout model.",
     ),
     "var_weights": "It is an option of robust_mixedlm. In the other models, write weights=.",
     "drop_cols": "Leave those terms out of the formula.",

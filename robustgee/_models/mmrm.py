@@ -53,7 +53,7 @@ class RobustMMRM(REMLModel[MMRMResults]):
     >>> data = rg.datasets.load_dental().assign(const=1)
     >>> model = rg.RobustMMRM(data.distance, data[["const", "age"]], data.subject, data.age, norm="least_squares")
     >>> model.fit().params.round(1).to_dict()
-    {'const': 16.8, 'age': 0.7}
+    {'const': 16.5, 'age': 0.7}
     """
 
     _results_class = MMRMResults

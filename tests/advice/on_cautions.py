@@ -10,6 +10,7 @@ from advice.calls import (
     AR1,
     AS_MIXED,
     BINOMIAL,
+    CHOLESKY,
     CONDITIONAL,
     EL,
     EXCHANGEABLE,
@@ -17,7 +18,6 @@ from advice.calls import (
     GROWTH,
     LEAST_SQUARES,
     MIXED,
-    MMRM,
     OMIT,
     PLANNED,
     RANK,
@@ -79,7 +79,7 @@ DROPOUT = [
     Advice(
         "cov_struct='cholesky' it needs none.*residuals='marginal', or trimmed_gee",
         CONDITIONAL | {"data": leaving, "dropout": "y"},
-        MMRM,
+        CHOLESKY,
         GEE,
         TRIMMED,
     ),
@@ -106,7 +106,7 @@ DROPOUT = [
             "use fewer terms in dropout. In place of dropout=, robust_gee can take cov_struct='cholesky' with resid",
             call | {"data": lambda: cohort(selection=8), "dropout": "y", "dropout_cap": 10},
             {"dropout": "group"},
-            MMRM | {"dropout_cap": OMIT},
+            CHOLESKY | {"dropout_cap": OMIT},
         )
         for call in (GEE, TRIMMED)
     ),
@@ -133,7 +133,7 @@ DROPOUT = [
     Advice(
         f"{BIASED}use robust_gee with cov_struct='cholesky' and residuals='conditional'",
         {"data": changed(cohort, y=lambda d: d.y + 10), "link": "log"},
-        MMRM,
+        CHOLESKY,
     ),
     Advice(f"{BIASED}allow for it, give dropout=", BINOMIAL | {"data": binary_cohort(0)}, WEIGHTED),
     *(
@@ -322,7 +322,7 @@ CAUTIONS = [
     Advice(
         "cov_struct='cholesky' in place of dropout=; or robust_mixedlm",
         {"data": hidden_outlier, "formula": "y ~ t + group + x", "dropout": "y"},
-        MMRM,
+        CHOLESKY,
         AS_MIXED,
     ),
     Advice(

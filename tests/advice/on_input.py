@@ -176,7 +176,7 @@ DATA = [
 ELSEWHERE = {
     "family": ("gaussian", "option of robust_gee", [GEE]),
     "link": ("identity", "option of robust_gee", [GEE]),
-    "cov_struct": ("ar1", "option of rank_gee, robust_gee, trimmed_gee", [RANK, GEE, TRIMMED]),
+    "cov_struct": ("ar1", "option of rank_gee, robust_gee, robust_mmrm, trimmed_gee", [RANK, GEE, TRIMMED]),
     "norm": ("tukey", "option of rank_gee, robust_gee, robust_mixedlm", [GEE, MIXED]),
     "leverage": ("mallows", "option of rank_gee, robust_gee", [GEE]),
     "residuals": ("conditional", "option of robust_gee", [GEE]),
@@ -202,7 +202,7 @@ OPTIONS = [
     ),
     *(
         Advice(
-            "robust_gee or trimmed_gee, with no rank norm.*robust_mixedlm and robust_gee with cov_struct='chol",
+            "robust_gee or trimmed_gee, with no rank norm.*robust_mmrm and robust_mixedlm",
             {"function": name, "data": leaving, "dropout": "y"},
             GEE,
             TRIMMED,

@@ -56,10 +56,10 @@ NEW_ROW = pd.DataFrame({"t": [1], "group": [0], "subject": [1]})
 
 EFFECTS = [
     Advice(
-        r"write \(1 \| id:factor\).*robust_gee with cov_struct='cholesky'",
+        r"write \(1 \| id:factor\).*robust_mmrm",
         MIXED | {"data": long_series(80, 32), "re_formula": "~ C(t)"},
         bars("(1 | subject) + (1 | subject:part)") | assign(part=lambda d: d.t // 8),
-        GEE | {"re_formula": OMIT, "cov_struct": "cholesky"},
+        {"function": "robust_mmrm", "re_formula": OMIT, "cov_struct": "ar1"},
     ),
     Advice(
         "Leave re_formula out for a random intercept, or use robust_gee",

@@ -80,7 +80,7 @@ def dense_loss(results, data):
 def test_the_root_with_the_smaller_loss_is_kept(monkeypatch):
     data = fault("two_roots")
     chosen = two_roots().fit()
-    monkeypatch.setattr(solver, "best_reading", lambda model, maxiter: (model, None))
+    monkeypatch.setattr(solver, "best_reading", lambda model, maxiter: (model, []))
     roots = [two_roots().fit(seed=seed) for seed in (0, 1)]
     assert [round(root.pvalues["x"], 3) for root in roots] == [0.075, 0.017]
     best = min(roots, key=lambda root: dense_loss(root, data))

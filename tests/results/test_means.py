@@ -82,8 +82,8 @@ def test_adjustments_follow_each_contrasts_own_degrees_of_freedom():
         assert_allclose([found, 0.05], [np.mean(studentized > abs(t)), np.mean(studentized > limit)], atol=0.003)
 
 
-def test_every_estimator_uses_its_own_covariance_and_degrees_of_freedom(estimator):
-    results = fit(estimator, study())
+def test_every_estimator_uses_its_own_covariance_and_degrees_of_freedom(any_estimator):
+    results = fit(any_estimator, study())
     means = results.marginal_means("group", by="t")
     expected = results.t_test([f"group + {t} * t:group = 0" for t in range(4)]).summary_frame()
     assert_allclose(means.contrasts().summary_frame(), expected)

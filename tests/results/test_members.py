@@ -21,8 +21,8 @@ def public(thing):
     return [name for name in dir(thing) if not name.startswith("_")]
 
 
-def test_no_member_is_inherited_unreviewed(estimator):
-    results = fit(estimator, study())
+def test_no_member_is_inherited_unreviewed(any_estimator):
+    results = fit(any_estimator, study())
     assert type(results) is GEEResultsWrapper
     assert isinstance(results._results, GEEResults)
     for cls in (type(results.model), type(results._results)):
@@ -60,10 +60,12 @@ def numbers(value):
 
 
 @pytest.mark.filterwarnings("ignore:More than 20 figures")
-def test_every_member_is_robust_or_names_a_remedy(estimator):
+def test_every_member_is_robust_or_names_a_remedy(any_estimator):
     """As one response grows a hundredfold, no number moves but that response and its own residuals."""
     frame = study(n_subjects=110)
-    near, far = (members(fit(estimator, frame.assign(y=frame.y.where(frame.index != 9, size)))) for size in (1e3, 1e5))
+    near, far = (
+        members(fit(any_estimator, frame.assign(y=frame.y.where(frame.index != 9, size)))) for size in (1e3, 1e5)
+    )
     plt.close("all")
     compared = {key: (numbers(value), numbers(far[key])) for key, value in near.items() if numbers(value) is not None}
     assert len(compared) > 55
@@ -143,8 +145,8 @@ def test_marginal_effects_equal_statsmodels(poisson, options):
     assert "arm[T.b]" in found.summary().as_text()
 
 
-def test_prediction_intervals_use_the_fits_reference(estimator):
-    results = fit(estimator, study())
+def test_prediction_intervals_use_the_fits_reference(any_estimator):
+    results = fit(any_estimator, study())
     prediction = results.get_prediction({"t": [2, np.nan], "group": [1, 1], "x": [0.5, 0.5]})
     assert_allclose(prediction.conf_int()[0], results.t_test([1, 2, 1, 2, 0.5]).conf_int()[0])
     assert np.isnan(prediction.predicted_mean[1])
@@ -164,9 +166,9 @@ def test_sensitivity_holds_each_value_and_leaves_the_fit_alone():
     assert results.model.cov_struct.dep_params == results.cov_struct.dep_params == before
 
 
-def test_compare_gives_shifts_in_standard_errors(estimator):
+def test_compare_gives_shifts_in_standard_errors(any_estimator):
     frame = study()
-    classical, robust = smf.gee(FORMULA, "subject", frame).fit(), fit(estimator, frame)
+    classical, robust = smf.gee(FORMULA, "subject", frame).fit(), fit(any_estimator, frame)
     table = rg.compare(classical, robust, names=["old", "new"])
     assert_allclose(table["new", "shift"], (robust.params - classical.params) / robust.bse)
     assert rg.compare(robust).columns[0] == ("Classical", "coef")

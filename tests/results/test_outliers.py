@@ -126,9 +126,9 @@ def test_outliers_at_a_last_visit_get_a_note():
         conditional(frame.assign(y=frame.y + 40 * is_last_of_leaver))
 
 
-def test_every_estimator_accounts_for_its_outliers(estimator):
+def test_every_estimator_accounts_for_its_outliers(any_estimator):
     frame = study().sample(frac=1, random_state=0)
-    results = fit(estimator, frame)
+    results = fit(any_estimator, frame)
     outliers = results.outliers()
     listed = outliers.summary_frame()
     assert list(listed.columns) == ["subject", "time", "observed", "expected", "z", "weight", "reason"]

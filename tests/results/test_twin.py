@@ -32,6 +32,8 @@ CASES = [
     ("growth_curve", {}, {"cov_struct": "cholesky"}),
     *(("robust_mixedlm", {}, {"scale_by": by}) for by in ("visit", "mean", "group")),
     ("robust_mixedlm", {"downweight": "rows"}, {"re_formula": "~ t", "var_weights": "w"}),
+    ("robust_mmrm", {}, {}),
+    ("robust_mmrm", {"downweight": "both"}, {"cov_struct": "ar1", "scale_by": "visit", "cov_by": "group"}),
     ("robust_mixedlm", {"refine": False}, {"serial": "ar1"}),
 ]
 
@@ -41,7 +43,7 @@ def test_the_classical_values_are_those_of_least_squares(function, own, shared):
     data = study().assign(y=lambda d: d.y + 20, w=lambda d: 1 + d.subject % 3 / 4, half=lambda d: d.t // 2)
     common = {"groups": "subject", "data": data, "time": "t"} | shared
     results = getattr(smf, function)(FORMULA, **common, **own).fit()
-    plain = smf.robust_mixedlm if function == "robust_mixedlm" else smf.robust_gee
+    plain = getattr(smf, function) if function in ("robust_mixedlm", "robust_mmrm") else smf.robust_gee
     expected = plain(FORMULA, norm="least_squares", **common).fit()
     assert_allclose((results.outliers().effects()["classical"] - expected.params) / expected.bse, 0, atol=1e-3)
     assert_allclose(rg.compare(results)["Classical", "std err"], expected.bse, rtol=1e-3)

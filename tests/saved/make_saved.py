@@ -18,6 +18,7 @@ OPTIONS = {
     "growth_curve": {},
     "conditional": {"cov_struct": "cholesky", "residuals": "conditional"},
     "robust_mixedlm": {"re_formula": "~ age"},
+    "robust_mmrm": {"cov_struct": "toeplitz", "scale_by": "visit"},
     "ordinal": {"cov_struct": "exchangeable", "family": "ordinal"},
     "amounts": {"cov_struct": "exchangeable", "family": "gamma", "link": "log", "residuals": "conditional"},
 }

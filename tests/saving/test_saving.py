@@ -19,7 +19,9 @@ def reloaded(results):
 
 
 COMMITTED = [
-    path for path in sorted(HERE.glob("saved/format_*/*.pickle")) if path.stem in [*ESTIMATORS, "ordinal", "amounts"]
+    path
+    for path in sorted(HERE.glob("saved/format_*/*.pickle"))
+    if path.stem in [*ESTIMATORS, "robust_mmrm", "ordinal", "amounts"]
 ]
 
 

@@ -11,7 +11,7 @@ from robustgee._estimators.conditional.covariance.parameters import Parameters
 from robustgee._estimators.conditional.equation import linearize
 from robustgee._estimators.conditional.normal import NormalModel, Settings
 from robustgee._estimators.conditional.search.iteration import Iteration, Unknowns
-from robustgee._estimators.conditional.search.readings import best_reading, differences
+from robustgee._estimators.conditional.search.readings import best_reading, differences, rival_of
 from robustgee._estimators.conditional.search.start import StartingScale, find_first_weights, starting_coef
 from robustgee._estimators.conditional.weights import DEFAULT_NORM
 from robustgee._estimators.m.problem import VISIT_SPREAD_NOISE
@@ -200,7 +200,6 @@ class ConditionalSolver(Solver[ConditionalState]):
             return solution
         subject = int(differences(iteration.model, rival).argmax())
         other = Iteration(rival)
-        other.run(DEFAULT_NORM, self.options.maxiter)  # Its trial stopped at a wider tolerance.
         self._with_own_norm(other)
         return replace(solution, second_reading=(subject, self._solution(other.model, True, 0, limits)))
 
@@ -215,10 +214,10 @@ class ConditionalSolver(Solver[ConditionalState]):
         iteration, converged = self._run(iteration, DEFAULT_NORM)
         if not (converged and self.allows_for_few):
             return iteration, converged, None
-        best, rival = best_reading(iteration.model, self.options.maxiter)
+        best, others = best_reading(iteration.model, self.options.maxiter)
         if best is not iteration.model:
             iteration, converged = self._run(Iteration(best, iteration.n_iter), DEFAULT_NORM)
-        return iteration, converged, rival
+        return iteration, converged, rival_of(iteration.model, others, self.options.maxiter)
 
     def _with_own_norm(self, iteration: Iteration[NormalModel]) -> bool:
         """Solve for the weights and the coefficients under any other norm, and say whether that converged."""

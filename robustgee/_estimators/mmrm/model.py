@@ -25,8 +25,8 @@ from robustgee.norms import Norm
 
 SIMPLER = "Use a simpler cov_struct, such as 'toeplitz', 'ar1' or 'exchangeable', and leave out any cov_by."
 SINGULAR = (
-    "The estimated covariance of the visits is singular: there are too few subjects for it, or some visit follows "
-    f"exactly from the others. {SIMPLER}"
+    "The estimated covariance of the visits is singular: there are too few subjects for it, some visit follows "
+    f"exactly from the others, or most responses are tied. {SIMPLER}"
 )
 # A covariance is singular if some combination of the visits has less variance than this, in the fit's unit.
 _LEAST_VARIANCE = 1e-10
@@ -187,13 +187,13 @@ class VisitModel(NormalModel):
             raise OutOfRange(SINGULAR)
         information = curvature.theta_information
         score = self.theta_score(norm, conditional, curvature)
-        step = invert(information) @ score
+        step = _solved(information, score)
         if self.is_short(step):
             return step, information
         complete = np.linalg.inv(matrices)[self.parameters.frames.code]
         of_complete = self.derivatives.pair_traces(complete, complete) / 2
         for damping in _DAMPINGS:
-            step = invert(information + damping * of_complete) @ score
+            step = _solved(information + damping * of_complete, score)
             if self.is_short(step):
                 return step, information
         raise OutOfRange(SINGULAR)
@@ -203,8 +203,15 @@ class VisitModel(NormalModel):
         norm = DEFAULT_NORM if norm.downweights else norm
         conditional = self.standardize(norm)[0]
         curvature = self.curvature(conditional)
-        step = invert(curvature.theta_information) @ self.theta_score(norm, conditional, curvature)
+        step = _solved(curvature.theta_information, self.theta_score(norm, conditional, curvature))
         return not _are_definite(self._matrices(self.theta + step))
+
+
+def _solved(information: Array, score: Array) -> Array:
+    try:
+        return invert(information) @ score
+    except OutOfRange:
+        raise OutOfRange(SINGULAR) from None
 
 
 def _are_definite(matrices: Array) -> bool:

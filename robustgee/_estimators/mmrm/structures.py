@@ -224,6 +224,8 @@ def named_structure(name: str, by_visit: bool) -> VisitCovariance:
     """The structure for a value of ``cov_struct``."""
     if not isinstance(name, str):
         raise TypeError(f"robust_mmrm takes cov_struct by name: one of {', '.join(map(repr, _NAMED))}.")
+    if name.lower() == "independence":
+        raise ValueError("An MMRM correlates the visits. For independence, use robust_gee, whose default that is.")
     short = name.lower().removesuffix("h")
     kind = _OF_MMRM.get(short) or _NAMED[choose("cov_struct", name, _NAMED)]
     return kind(by_visit or kind.is_full_matrix or short != name.lower())

@@ -80,14 +80,14 @@ def _prices(deviates: Array) -> Array:
     return DEFAULT_NORM.rho(deviates) - DEFAULT_NORM.psi(deviates) ** 2 / 2
 
 
-def best_reading(model: NormalModel, maxiter: int) -> tuple[NormalModel, NormalModel | None]:
-    """From a root: the one with the smallest loss, and the furthest other that is about as good and would matter."""
+def best_reading(model: NormalModel, maxiter: int) -> tuple[NormalModel, list[NormalModel]]:
+    """From a root: the one with the smallest loss, and any others that are about as good."""
     doubtful = _doubtful_subjects(model)
     starts = _promising_starts(model, doubtful)
     if model.parameters.has_free_spreads and (len(doubtful) or model.has_vanished_errors):
         starts.insert(0, with_variances_from_above(model))
     if not starts:
-        return model, None
+        return model, []
 
     best = _Root.of(model)
     roots = [best]
@@ -103,11 +103,25 @@ def best_reading(model: NormalModel, maxiter: int) -> tuple[NormalModel, NormalM
         if not starts:
             break
 
+    return best.model, [root.model for root in roots if root is not best and root.is_as_good_as(best)]
+
+
+def rival_of(model: NormalModel, others: list[NormalModel], maxiter: int) -> NormalModel | None:
+    """Of some other roots, the one that is furthest from the model's, if it is far enough to matter."""
+    if not others:
+        return None
     basis = model.panel.predictor.basis
-    errors = np.linalg.norm(basis @ best.model.curvature().coef_root, axis=1) * model.settings.unit
-    close = [root.model for root in roots if root.is_as_good_as(best)]
-    shifts = [(np.abs(basis @ (other.coef - best.model.coef)) / (errors + 1e-300)).max(initial=0) for other in close]
-    return best.model, close[int(np.argmax(shifts))] if max(shifts) > MATTERS else None
+    errors = np.linalg.norm(basis @ model.curvature().coef_root, axis=1) * model.settings.unit
+
+    def shift(other: NormalModel) -> float:
+        return float((np.abs(basis @ (other.coef - model.coef)) / (errors + 1e-300)).max(initial=0))
+
+    # A trial stops early, and may only have been creeping towards the model's own root.
+    iteration = Iteration(max(others, key=shift))
+    if shift(iteration.model) > MATTERS:
+        with suppress(OutOfRange):
+            iteration.run(DEFAULT_NORM, maxiter)
+    return iteration.model if shift(iteration.model) > MATTERS else None
 
 
 def differences(first: NormalModel, second: NormalModel) -> Array:
