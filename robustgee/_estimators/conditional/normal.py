@@ -160,7 +160,7 @@ class NormalModel:
 
     def with_influence(self, curvature: Curvature) -> Self:
         """The model with the record that its estimates were made under its current weights."""
-        if not self.settings.allows_for_few:
+        if not (self.settings.allows_for_few and (curvature.prediction_variances or self.influences)):
             return self
         levels = self.precision.levels
         variances = curvature.prediction_variances
@@ -190,8 +190,13 @@ class NormalModel:
         local_weights = [np.ones(term.groups.count) for term in self.parameters.terms]
         for layer, weights in level_weights.items():
             local_weights[layer] = self.precision.levels[layer].local_weights_for(weights)
-        precision = precision_of(self.parameters.covariance(theta), added_variances, local_weights)
+        precision = self._precision_of(self.parameters.covariance(theta), added_variances, local_weights)
         return replace(self, theta=theta, precision=precision)
+
+    def _precision_of(
+        self, covariance: ResponseCovariance, added_variances: Array, local_weights: list[Array]
+    ) -> Precision:
+        return precision_of(covariance, added_variances, local_weights)
 
     @property
     def has_separate_subjects(self) -> bool:

@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from robustgee._estimators.conditional.covariance.errors import Errors, LeaveOneOut
+from robustgee._estimators.conditional.covariance.level_effects import LevelEffects
 from robustgee._estimators.conditional.covariance.matrix_errors import prediction_operators
+from robustgee._estimators.conditional.covariance.nested import NestedPrecision
 from robustgee._estimators.mmrm.frames import Frames, stacked_times
 from robustgee._typing import Array
 
@@ -29,14 +31,10 @@ class VisitErrors(Errors):
         return self.frames.multiply(self.of_frames, values)
 
     def matrices(self, rows: Array) -> Array:
-        slots = self.frames.grid.column[rows]
-        frame = self.frames.code[self.layout.subject[rows[:, :1]]]
-        return self.of_frames[frame[:, :, None], slots[:, :, None], slots[:, None, :]]
+        return self.frames.of_rows(self.of_frames, self.layout.subject[rows[:, 0]], rows)
 
     def whiten(self, values: Array) -> Array:
-        roots = np.linalg.inv(np.linalg.cholesky(self.of_kinds))
-        grid = self.frames.grid
-        return grid.lengthen(stacked_times(roots[self.frames.kinds[1]], grid.widen(values)))
+        return self.frames.whiten(self.of_frames, values)
 
     def leave_one_out(self, added_variances: Array) -> "VisitLeaveOneOut":
         return VisitLeaveOneOut(self, added_variances)
@@ -64,9 +62,16 @@ class VisitLeaveOneOut(LeaveOneOut):
     def residuals(self, values: Array) -> Array:
         return self._grid.lengthen(stacked_times(self._operators, self._grid.widen(values)))
 
+    @cached_property
+    def _diagonals(self) -> Array:
+        return self._grid.seen / (self._variances + self._added)
+
     def inverses(self) -> Array:
         """(K, m, m): each subject's inverse of ``E + diag(a)``, with zeros at its empty slots."""
-        return self._operators * (self._grid.seen / (self._variances + self._added))[:, :, None]
+        return self._operators * self._diagonals[:, :, None]
+
+    def sum_of_inverses(self, subjects: Array | slice) -> Array:
+        return (self._diagonals[subjects].T[:, None] @ self._operators[subjects].transpose(1, 0, 2))[:, 0]
 
     def log_det_terms(self) -> Array:
         errors = self._errors
@@ -74,3 +79,20 @@ class VisitLeaveOneOut(LeaveOneOut):
         terms = np.zeros(errors.layout.n_rows)
         terms[errors.layout.bounds[:-1]] = np.linalg.slogdet(matrices)[1]
         return terms
+
+
+class ErrorsPrecision(NestedPrecision):
+    """Speed only: the precision while no subject is judged as a whole, so that the one layer changes nothing."""
+
+    def _absorb_layers(self, added_variances: Array) -> Array:
+        self.of_errors = self.covariance.errors.leave_one_out(added_variances)
+        self._updates = []
+        return np.asarray(self.of_errors.conditional_variances)
+
+    @cached_property
+    def levels(self) -> list[LevelEffects]:  # type: ignore[override]
+        return NestedPrecision(self.covariance, self.added_variances, self.local_weights).levels
+
+    @property
+    def subject_weights(self) -> Array:
+        return self.local_weights[-1]

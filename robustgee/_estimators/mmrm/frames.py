@@ -84,6 +84,17 @@ class Frames:
         of_subjects = matrices if len(matrices) == 1 else matrices[self.code]
         return self.grid.lengthen(stacked_times(of_subjects, self.grid.widen(values)))
 
+    def whiten(self, matrices: Array, values: Array) -> Array:
+        """Multiply each subject's rows of the (N, k) values by the inverse Cholesky factor of its matrix."""
+        firsts, kinds = self.kinds
+        roots = np.linalg.inv(np.linalg.cholesky(self.of_subjects(matrices, firsts)))
+        return self.grid.lengthen(stacked_times(roots if len(roots) == 1 else roots[kinds], self.grid.widen(values)))
+
+    def of_rows(self, matrices: Array, subjects: Array, rows: Array) -> Array:
+        """From the (F, m, m) matrices, those of k subjects at their (k, n) rows."""
+        slots = self.grid.column[rows]
+        return matrices[self.code[subjects][:, None, None], slots[:, :, None], slots[:, None, :]]
+
 
 def stacked_times(matrices: Array, table: Array) -> Array:
     """The products of (K, m, m) matrices and a (K, m, k) table."""

@@ -1,25 +1,25 @@
 """The MMRM at one value of its parameters: the derivatives of its covariance, and a scoring step."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from scipy import linalg
 
-from robustgee._estimators.conditional.covariance.errors import Errors
+from robustgee._estimators.conditional.covariance.errors import Errors, ResponseCovariance
 from robustgee._estimators.conditional.covariance.nested import NestedPrecision
 from robustgee._estimators.conditional.covariance.parameters import Parameters
-from robustgee._estimators.conditional.covariance.precision import ConditionalResiduals
+from robustgee._estimators.conditional.covariance.precision import ConditionalResiduals, Precision
 from robustgee._estimators.conditional.normal import Curvature, NormalModel
 from robustgee._estimators.conditional.search.scoring import Derivatives
 from robustgee._estimators.conditional.weights import DEFAULT_NORM
-from robustgee._estimators.mmrm.errors import VisitErrors, VisitLeaveOneOut
+from robustgee._estimators.mmrm.errors import ErrorsPrecision, VisitErrors, VisitLeaveOneOut
 from robustgee._estimators.mmrm.frames import Frames
 from robustgee._estimators.mmrm.structures import VisitCovariance
 from robustgee._numerics.fixed_point import OutOfRange
-from robustgee._numerics.linalg import invert
+from robustgee._numerics.linalg import gram, invert
 from robustgee._typing import Array
 from robustgee.norms import Norm
 
@@ -30,6 +30,8 @@ SINGULAR = (
 )
 # A covariance is singular if some combination of the visits has less variance than this, in the fit's unit.
 _LEAST_VARIANCE = 1e-10
+# Under this condition number, a covariance is nowhere near singular.
+_WELL_CONDITIONED = 100.0
 # In one step, every combination of the visits keeps at least this share of its variance.
 _KEPT_SHARE = 0.25
 # A step that would take more is damped, by adding these multiples of the information of complete data in turn.
@@ -81,6 +83,10 @@ class VisitDerivatives(Derivatives):
     def _frames(self) -> Frames:
         return self.parameters.frames
 
+    @property
+    def _of_errors(self) -> VisitLeaveOneOut:
+        return cast(Any, self.precision).of_errors
+
     @cached_property
     def of_frames(self) -> Array:
         """(F, k, m, m): each frame's ``V_k``, for the k parameters of its arm."""
@@ -89,7 +95,7 @@ class VisitDerivatives(Derivatives):
     @cached_property
     def precisions(self) -> Array:
         """(K, m, m): each subject's P. Its weight u removes the share ``1 - u`` of the information on its level."""
-        precisions = cast(VisitLeaveOneOut, cast(NestedPrecision, self.precision).of_errors).inverses()
+        precisions = self._of_errors.inverses()
         weights = self.precision.subject_weights
         reduced = np.flatnonzero(weights < 1)
         sums = precisions[reduced].sum(axis=2)
@@ -109,23 +115,30 @@ class VisitDerivatives(Derivatives):
     def outer_products(self, values: Array) -> Array:
         """(K, m, m): each subject's ``X X'``, for its rows X of the (N, k) values."""
         table = self._frames.grid.widen(values)
-        if values.shape[1] == 1:
-            return table * table.transpose(0, 2, 1)
         return table @ table.transpose(0, 2, 1)
 
     def traces_with(self, matrices: Array) -> Array:
         """For each parameter, the sum over the subjects of ``trace(A V_k)``, from their (K, m, m) matrices A."""
         frames = self._frames
         if frames.are_arms:
-            sums = np.array([matrices[subjects].sum(axis=0) for subjects in frames.subjects_of_arms])
-            return np.einsum("fkab,fab->fk", self.of_frames, sums).ravel()
+            return self._traces_with_sums(lambda subjects: matrices[subjects].sum(axis=0))
         terms = np.einsum("ukab,uab->uk", self.of_frames[frames.code], matrices)
         return np.concatenate([terms[subjects].sum(axis=0) for subjects in frames.subjects_of_arms])
 
+    def _traces_with_sums(self, sum_of: Callable[[Array | slice], Array]) -> Array:
+        """The same where the frames are the arms, from a function that sums A over some subjects."""
+        sums = [sum_of(subjects) for subjects in self._frames.subjects_of_arms]
+        return np.einsum("fkab,fab->fk", self.of_frames, sums).ravel()
+
     def quadratic_forms(self, values: Array) -> Array:
-        return self.traces_with(self.outer_products(values))
+        if not self._frames.are_arms:
+            return self.traces_with(self.outer_products(values))
+        table = self._frames.grid.widen(values).transpose(0, 2, 1)
+        return self._traces_with_sums(lambda subjects: gram(table[subjects].reshape(-1, table.shape[2])))
 
     def traces(self) -> Array:
+        if self._frames.are_arms and self.precision.subject_weights.min() == 1:
+            return self._traces_with_sums(self._of_errors.sum_of_inverses)
         return self.traces_with(self.precisions)
 
     def trace_terms(self, indices: range) -> Iterator[Array]:
@@ -167,6 +180,12 @@ class VisitModel(NormalModel):
     def derivatives(self) -> VisitDerivatives:
         return VisitDerivatives(self.parameters, self.theta, self.precision)
 
+    def _precision_of(
+        self, covariance: ResponseCovariance, added_variances: Array, local_weights: list[Array]
+    ) -> Precision:
+        is_bare = not self.settings.weighs_subjects and local_weights[-1].min() == 1
+        return (ErrorsPrecision if is_bare else NestedPrecision)(covariance, added_variances, local_weights)
+
     def _matrices(self, theta: Array) -> Array:
         return self.parameters.structure.matrices(theta, self.parameters.frames)
 
@@ -200,6 +219,8 @@ class VisitModel(NormalModel):
 
     def presses_on_edge(self, norm: Norm) -> bool:
         """At the end of a fit, whether its steps are short only because a singular matrix is in their way."""
+        if np.linalg.cond(self._matrices(self.theta)).max() < _WELL_CONDITIONED:
+            return False
         norm = DEFAULT_NORM if norm.downweights else norm
         conditional = self.standardize(norm)[0]
         curvature = self.curvature(conditional)

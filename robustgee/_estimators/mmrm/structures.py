@@ -87,13 +87,20 @@ class VisitCovariance(WorkingStructure):
         """Return the structure as it is, since only the MMRM's own iteration can estimate it."""
         return self
 
+    def _fitted_correlations(self, frames: Frames) -> Array:
+        matrices = self.matrices(self.dep_params, frames)
+        deviations = np.sqrt(np.einsum("fii->fi", matrices))
+        return matrices / deviations[:, :, None] / deviations[:, None, :]
+
     def working_matrix(self, layout: Layout, rows: Array) -> Array:
         frames = frames_of(layout)
-        slots = frames.grid.column[rows]
-        frame = frames.code[layout.subject[rows[:, :1]]]
-        matrices = self.matrices(self.dep_params, frames)[frame[:, :, None], slots[:, :, None], slots[:, None, :]]
-        deviations = np.sqrt(np.einsum("kii->ki", matrices))
-        return matrices / deviations[:, :, None] / deviations[:, None, :]
+        return frames.of_rows(self._fitted_correlations(frames), layout.subject[rows[:, 0]], rows)
+
+    def whiten(self, layout: Layout, values: Array) -> Array:
+        frames = frames_of(layout)
+        return frames.whiten(self._fitted_correlations(frames), values.reshape(len(values), -1)).reshape(values.shape)
+
+    whiten_in_order = whiten
 
     def n_params(self) -> int:
         return self.dep_params.size - 1

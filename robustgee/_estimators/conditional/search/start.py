@@ -43,10 +43,10 @@ _SEVERAL_ROWS = 2
 _CONSISTENT = 3.5
 # The variances then have at most this many rounds to grow to include those subjects.
 _GROWING_ROUNDS = 15
-
-# Variances that are fitted afresh begin with this share within subjects, and stop at this multiple of the tolerance.
-_NEUTRAL_SHARE = 0.5
+# Those rounds stop at this multiple of the tolerance.
 _ROUGH_SLACK = 500.0
+# Variances that are fitted afresh begin with this share within subjects.
+_NEUTRAL_SHARE = 0.5
 
 
 def starting_coef(panel: Panel, law: Law, norm: Norm, seed: int, given: Array | None) -> Array:
@@ -145,7 +145,7 @@ def find_first_weights(iteration: Iteration[NormalModel]) -> None:
     for layer in reversed(layers):
         row_weights = _with_consistent_rows_restored(iteration.model, layer, row_weights)
     iteration.model = iteration.model.with_weights(row_weights, {})
-    iteration.run(DEFAULT_NORM, _GROWING_ROUNDS, Unknowns.ALL_BUT_WEIGHTS)
+    iteration.run(DEFAULT_NORM, _GROWING_ROUNDS, Unknowns.ALL_BUT_WEIGHTS, slack=_ROUGH_SLACK)
 
 
 def with_variances_from_above(model: NormalModel) -> NormalModel:
