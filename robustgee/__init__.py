@@ -14,6 +14,8 @@ from robustgee._pickling import reconstruct as reconstruct
 from robustgee._reporting.estimates import Estimates
 from robustgee._reporting.means.contrasts import MarginalContrasts
 from robustgee._reporting.means.table import MarginalMeans
+from robustgee._reporting.publication.effects import EffectTable
+from robustgee._reporting.publication.report import Report
 from robustgee._results.compare import compare
 from robustgee._results.effects import RandomInterceptResults
 from robustgee._results.influence import Influence
@@ -24,12 +26,15 @@ from robustgee._results.outliers import Outliers
 from robustgee._results.pooled import PooledResults, pool
 from robustgee._results.results import RobustGEEResults
 from robustgee._results.special import EmpiricalLikelihoodResults, GrowthCurveResults, RankGEEResults
+from robustgee._results.trials.scenario import Scenario
+from robustgee._results.trials.tipping import TippingPoint
 from robustgee.exceptions import FitError, RobustGEEWarning
 
 __version__ = "0.4.0"
 
 __all__ = [
     "Bateman",
+    "EffectTable",
     "EmpiricalLikelihoodGEE",
     "EmpiricalLikelihoodResults",
     "Estimates",
@@ -49,12 +54,15 @@ __all__ = [
     "RandomInterceptResults",
     "RankGEE",
     "RankGEEResults",
+    "Report",
     "RobustGEE",
     "RobustGEEResults",
     "RobustGEEWarning",
     "RobustGrowthCurve",
     "RobustMMRM",
     "RobustMixedLM",
+    "Scenario",
+    "TippingPoint",
     "TrimmedGEE",
     "compare",
     "cov_struct",

@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.genmod.families import Family
 
 from robustgee._analysis.comparison import Comparison, classical_fit
-from robustgee._analysis.report import Caution, Report
+from robustgee._analysis.report import Caution, SummaryText
 from robustgee._analysis.study import REMOVED, Study, StudyFit
 from robustgee._estimators.solution import State
 from robustgee._estimators.specification import FitOptions
@@ -136,7 +136,7 @@ class Analysis:
     resampling: Resampling
     constraints: tuple[str, ...]
     estimates: Estimates
-    report: Report
+    report: SummaryText
     covariance: Covariance
     df: Array
     solved: Fit | None
@@ -152,7 +152,7 @@ class Analysis:
     ) -> Self:
         """Raise the fit's warnings, and estimate its covariance: the default one if ``cov_type`` is None."""
         cov_type = cov_type or default_type(fit)
-        report = Report.of(fit, cautions, has_model_df=isinstance(cov_type, Satterthwaite))
+        report = SummaryText.of(fit, cautions, has_model_df=isinstance(cov_type, Satterthwaite))
         covariance = cov_type.estimate(fit, resampling)
         analysis = cls(
             study=fit.study,
@@ -358,6 +358,9 @@ class Analysis:
 
         Without the rows, the Wishart degrees of freedom are the fewest among the parameters that the test involves.
         """
+        if self._has_further(gradients):
+            statistic = quadratic_form(effect, self.covariance_of(gradients))
+            return refer(name, null, statistic, len(gradients), self.joint_errors.wishart_df(gradients))
         contrasts = gradients @ self.estimates.basis
         if not self._lacks_leverage:
             test = wald(name, null, effect, contrasts, self.covariance)

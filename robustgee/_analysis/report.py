@@ -48,7 +48,7 @@ Cautions: TypeAlias = Iterator[Caution]
 
 
 @dataclass(frozen=True)
-class Report:
+class SummaryText:
     """The text of the summary. It is plain text, so that it outlives the rows.
 
     ``left`` and ``right`` are the two halves of the header. ``cautions`` are the messages that were raised as

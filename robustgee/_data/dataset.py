@@ -9,6 +9,9 @@ import pandas as pd
 from robustgee._data.formula.design import Design
 from robustgee._typing import Array, Crossed
 
+#: The column that marks the imputed rows of a completed data set.
+IMPUTED = "imputed"
+
 # The fields of a Dataset that grow with the number of rows or subjects.
 _PER_ROW_FIELDS = (
     "endog",
@@ -73,6 +76,19 @@ class DropoutTerms:
 
 
 @dataclass(frozen=True, eq=False)
+class DroppedRows:
+    """The rows that have a subject and some missing value. They say who else was randomised, and what was planned."""
+
+    frame: pd.DataFrame
+    #: Each row's subject, as the caller wrote it.
+    subjects: pd.Index
+    #: Each row's position in the dataset's ``visit_labels``, and in any ``scale_labels``. It is -1 if it has none.
+    visit: Array
+    stratum: Array
+    has_response: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Dataset:
     """The N complete rows of a study, in the caller's order."""
 
@@ -129,6 +145,8 @@ class Dataset:
     design: Design | None = None
     #: The rows used, with all the columns of the data. A model from arrays has none.
     frame: pd.DataFrame | None = None
+    #: These are kept only for an MMRM or a mixed model with times, and only if there are any.
+    dropped: DroppedRows | None = None
 
     @property
     def total_offset(self) -> Array | None:
@@ -168,6 +186,26 @@ class Dataset:
         design = self.design.without_column(column, self.exog_names[column], combination)
         return replace(self, exog=np.delete(self.exog, column, axis=1), exog_names=names, design=design)
 
+    def take(self, rows: Array) -> "Dataset":
+        """Some of the rows, without the labels that they lack or any dropout model. The designs stay as they are."""
+        taken: dict[str, Any] = {"dropout": None, "dropped": None}
+        for name in _PER_ROW_FIELDS:
+            if name != "subject_labels" and getattr(self, name) is not None:
+                taken[name] = getattr(self, name)[rows]
+        used, taken["subject"] = np.unique(taken["subject"], return_inverse=True)
+        taken["subject_labels"] = self.subject_labels[used]
+        used, taken["visit"] = np.unique(taken["visit"], return_inverse=True)
+        taken |= {"visit_times": self.visit_times[used], "visit_labels": self.visit_labels[used]}
+        if self.scale_labels is not None and len(self.scale_labels):
+            used, taken["scale_values"] = np.unique(taken["scale_values"], return_inverse=True)
+            taken["scale_labels"] = self.scale_labels[used]
+        if self.levels is not None:
+            recoded = [np.unique(codes, return_inverse=True) for codes in taken["levels"].T]
+            taken["levels"] = np.column_stack([codes for _, codes in recoded])
+            pairs = zip(self.level_labels, recoded, strict=True)
+            taken["level_labels"] = tuple(labels[used] for labels, (used, _) in pairs)
+        return replace(self, frame=None if self.frame is None else self.frame.iloc[rows], **taken)
+
     def without_rows(self) -> "Dataset":
         """The dataset with no rows, which keeps only what predictions for new data need."""
         emptied: dict[str, Any] = {}
@@ -183,4 +221,5 @@ class Dataset:
             random=None if self.random is None else self.random.without_rows(),
             dropout=None,
             frame=None,
+            dropped=None,
         )

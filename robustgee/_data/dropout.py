@@ -131,7 +131,7 @@ def _response_columns(dataset: Dataset) -> list[str]:
     return variables(left)
 
 
-def objection_to_dropout(dataset: Dataset) -> str | None:
+def objection_to_dropout(dataset: Dataset, needs_leavers: bool = True) -> str | None:
     """Why the data can have no dropout model, or None if the times look like planned visits and somebody leaves."""
     order = sort_order(dataset)
     bounds = np.append(0, np.cumsum(np.bincount(dataset.subject[order])))
@@ -153,7 +153,7 @@ def objection_to_dropout(dataset: Dataset) -> str | None:
             f"dropout needs planned visits, but only {n_seen[visit]} subjects were seen at {labels.name} = "
             f"{labels[visit]}. {_NO_PLAN}"
         )
-    if not attendance.leavers.any():
+    if needs_leavers and not attendance.leavers.any():
         return "Nobody leaves: every subject is seen at the last visit. Leave dropout out."
     return None
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from robustgee._data.dataset import Dataset
+from robustgee._data.dataset import Dataset, DroppedRows
 from robustgee._data.effects import EffectSet, with_effects, with_levels
 from robustgee._data.formula.bars import refuse_repeated
 from robustgee._data.formula.design import Design
@@ -119,10 +119,40 @@ def from_formula(
     )
     if random is not None:
         dataset = random.attach(dataset, clean, formula_scope)
+    if n_missing and dataset.has_time and (has_planned_visits or random is not None):
+        dropped = np.setdiff1d(positions, rows, assume_unique=True)
+        dataset = replace(dataset, dropped=_dropped_rows(dataset, frame, inputs.columns, arguments, dropped, left))
     # A formula that calls a column's methods for text deals with the spellings itself.
     as_spelt = [clean[name] for name in inputs.columns if f"{name}.str." not in full_formula]
     warn_of_spellings([*as_spelt, *_label_columns(dataset)])
     return dataset
+
+
+def _dropped_rows(
+    dataset: Dataset,
+    frame: pd.DataFrame,
+    used: dict[str, pd.Series],
+    arguments: dict[str, pd.Series],
+    rows: Array,
+    response: str,
+) -> DroppedRows:
+    rows = rows[~columns.is_missing(arguments["groups"].iloc[rows])]
+    frame = frame.iloc[rows].copy()
+    has_response = np.ones(len(rows), dtype=bool)
+    for name, column in used.items():
+        frame[name] = column.array.take(rows)
+        if name in variables(response):
+            has_response &= ~columns.is_missing(frame[name])
+
+    def values_of(role: str) -> pd.Index:
+        return pd.Index(arguments[role].iloc[rows].tolist(), tupleize_cols=False)
+
+    stratum = np.full(len(rows), -1)
+    for role in arguments.keys() & {"scale_by", "cov_by"}:
+        assert dataset.scale_labels is not None
+        stratum = dataset.scale_labels.get_indexer(values_of(role))
+    visit = dataset.visit_labels.get_indexer(values_of("time"))
+    return DroppedRows(frame, values_of("groups"), visit, stratum, has_response)
 
 
 def _check_argument_order(groups: object, data: object) -> None:

@@ -7,7 +7,7 @@ not have is None, or an error that says so.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Generic, Protocol
@@ -26,6 +26,10 @@ if TYPE_CHECKING:
     from robustgee._estimators.mixed.information import VarianceInformation
     from robustgee._estimators.rates.rows import WeightedRows
 
+NO_VISIT_COVARIANCES = (
+    "This needs the joint distribution of a subject's visits. Use robust_mmrm, or a Gaussian robust_mixedlm with one "
+    "grouping factor, time= the planned visit, and no weights, offset, refine=False or spread that is a power."
+)
 #: The group of a row whose level the fit does not know.
 UNKNOWN = -1
 
@@ -72,6 +76,13 @@ class FittedModel(Generic[S]):
     def error_strata(self) -> Groups | None:
         """The visits or strata whose errors have their own variance beneath random effects, if any have."""
         return None
+
+    def visit_covariances(self, effects: Array | None, strata: Array) -> Callable[[Array], Array]:
+        """A function that gives the (K, m, m) covariances of K subjects who attend all m visits, for a change in theta.
+
+        Their rows have the (K, m, q) design of any random effects, and the (K, m) codes of any strata.
+        """
+        raise NotAvailable(NO_VISIT_COVARIANCES)
 
     # A row as the fit judged it, which may be given its subject's other rows
 

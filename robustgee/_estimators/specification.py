@@ -12,6 +12,7 @@ from robustgee._data.predictors.predictor import Predictor
 from robustgee._estimators.options import Accepted
 from robustgee._estimators.solution import S, Solution
 from robustgee._estimators.solver import Solver
+from robustgee._estimators.words import Words
 from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._families.successes import Bernoulli
@@ -71,6 +72,12 @@ class Specification(ABC, Generic[S]):
         return None
 
     @property
+    def downweights(self) -> bool:
+        """Whether any row can get a weight under 1."""
+        norm = getattr(self, "norm", None)
+        return bool(getattr(self, "leverage", None) or (self.weighs_responses and getattr(norm, "downweights", True)))
+
+    @property
     def family_name(self) -> str:
         return self.family.name
 
@@ -119,6 +126,10 @@ class Specification(ABC, Generic[S]):
     @abstractmethod
     def header(self, solution: Solution[S]) -> Header:
         """The lines that this estimator adds at the top of the summary."""
+
+    @abstractmethod
+    def in_words(self, dataset: Dataset, solution: Solution[S], options: FitOptions) -> Words:
+        """What was fitted."""
 
     def notes(self, law: Law, solution: Solution[S]) -> list[str]:
         """The lines that this estimator adds at the foot of the summary."""

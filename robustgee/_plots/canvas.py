@@ -45,10 +45,12 @@ def pyplot() -> ModuleType:
     return pyplot
 
 
-def draw(painter: Callable[..., None], ax: Axes | None, *content: object, height: float = 4.4) -> Figure:
+def draw(
+    painter: Callable[..., None], ax: Axes | None, *content: object, height: float = 4.4, width: float = 7.2
+) -> Figure:
     """Call ``painter(ax, *content)``, on the axes of a new figure if none are given, and return the figure."""
     if not ax:
-        ax = pyplot().subplots(figsize=(7.2, height), layout="constrained")[1]
+        ax = pyplot().subplots(figsize=(width, height), layout="constrained")[1]
     painter(ax, *content)
     ax.spines[["top", "right"]].set_visible(False)
     # The axes may be in a subfigure, whose own figure is the whole one.
@@ -62,12 +64,12 @@ def thin(values: Array, most: int) -> Array:
     return np.sort(np.random.default_rng(0).choice(values, most, replace=False))
 
 
-def panels(axes: Any, count: int, height: float, each_and_remedy: str) -> Array:
+def panels(axes: Any, count: int, height: float, each_and_remedy: str, width: float = 3.8) -> Array:
     """So many axes: the given ones, or a grid on a new figure in which each is so many inches high."""
     if axes is None:
         n_columns = 2 if count == 4 else min(count, _MOST_PANEL_COLUMNS)
         n_rows = -(-count // n_columns)
-        size = (max(3.8 * n_columns, 5.5), height * n_rows + 0.6)
+        size = (max(width * n_columns, 5.5), height * n_rows + 0.6)
         axes = pyplot().subplots(n_rows, n_columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
         for unused in axes[count:]:
             unused.remove()

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Series differ in their marker too, for print in grey.
-_MARKERS = "os^Dv"
+MARKERS = "os^Dv"
 # Curves have no markers, and differ in the style of their line.
 _LINE_STYLES = ("-", "--", "-.", ":")
 # A numeric axis has a tick at each level if its range is at most this many times the smallest step between levels.
@@ -107,7 +107,7 @@ def _bars(ax: Axes, frame: pd.DataFrame, x: pd.Series, cells: pd.DataFrame, is_t
     linestyle = "-" if is_numeric or is_time else "none"
 
     series_codes, series_labels = _series(cells)
-    for series, (series_label, colour, marker) in enumerate(zip(series_labels, cycle(COLOURS), cycle(_MARKERS))):
+    for series, (series_label, colour, marker) in enumerate(zip(series_labels, cycle(COLOURS), cycle(MARKERS))):
         rows = np.flatnonzero(series_codes == series)
         rows = rows[np.argsort(positions[x_codes[rows]], kind="stable")]
         shift = (series - (len(series_labels) - 1) / 2) * series_distance
@@ -163,7 +163,7 @@ def forest(ax: Axes, frame: pd.DataFrame, label: str, is_ratio: bool, margin: fl
         label += ", log scale"
     ax.set(ylim=(len(frame) - 0.4, -0.6), xlabel=literal(label))
     if is_ratio:
-        _ratio_axis(ax)
+        ratio_axis(ax)
     _open_ends(ax, frame.iloc[:, 0].to_numpy(), is_open)
     _write_estimates(ax, frame)
     ax.tick_params(axis="y", length=0)
@@ -195,7 +195,7 @@ def _contrast_labels(index: pd.Index) -> list[str]:
     return labels
 
 
-def _ratio_axis(ax: Axes) -> None:
+def ratio_axis(ax: Axes) -> None:
     """Make the x axis logarithmic, with fewer ticks in each decade the wider its range is."""
     from matplotlib import ticker
 

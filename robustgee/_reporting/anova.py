@@ -1,6 +1,6 @@
 """Type III tests: contrasts among the marginal means, which no coding of the factors can change."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import linalg
 
 from robustgee._analysis.analysis import Analysis
 from robustgee._data.formula.factors import Term
-from robustgee._messages import warn
+from robustgee._messages import level_label, warn
 from robustgee._reporting.estimates import warnings_of
 from robustgee._reporting.grid.cells import Cells
 from robustgee._reporting.grid.grid import Grid
@@ -27,14 +27,25 @@ _CANCELLED = 1e-12
 _MOSTLY_UNSEEN = 0.5
 
 
-def type_three(fits: Fits) -> pd.DataFrame:
-    """The table of ``anova()``, with an F test for each term."""
+def type_three(fits: Fits, at: Mapping[str, object] | None = None, by: Sequence[str] = ()) -> pd.DataFrame:
+    """The table of ``anova()``, with an F test for each term, in each cell of ``by``."""
     # Imputed covariates have slightly different means, and those of the first data set serve for all.
-    hypotheses = _hypotheses(analyses_of(fits)[0])
-    rows = [_test_term(fits, term, matrix) for term, matrix in hypotheses.items()]
-    columns = ["statistic", "df_num", "df_denom", "pvalue"]
-    table = pd.DataFrame(rows, pd.Index(list(hypotheses), name="term"), columns)
-    return with_notes(table, warnings_of(analyses_of(fits)))
+    analysis = analyses_of(fits)[0]
+    if analysis.study.specification.mean is not None:
+        raise ValueError("A nonlinear mean has parameters and no terms. Use wald_test, or marginal_means.")
+    grid = Grid(analysis, by, at)
+    if by:
+        cells = grid.cells(by).index.to_frame().to_dict("records")
+        tables = {tuple(cell.values()): pd.DataFrame(type_three(fits, {**grid.at, **cell})) for cell in cells}
+        table = pd.concat(tables, names=[*by, "term"])
+    else:
+        hypotheses = _hypotheses(grid)
+        rows = [_test_term(fits, term, matrix) for term, matrix in hypotheses.items()]
+        table = pd.DataFrame(
+            rows, pd.Index(list(hypotheses), name="term"), ["statistic", "df_num", "df_denom", "pvalue"]
+        )
+    held = [f"{name} = {', '.join(map(level_label, values))}" for name, values in grid.at.items() if name not in by]
+    return with_notes(table, [f"At {'; '.join(held)}."] * bool(held) + warnings_of(analyses_of(fits)))
 
 
 def _test_term(fits: Fits, term: str, matrix: Array) -> tuple[float, int, float, float]:
@@ -58,16 +69,14 @@ def _test_term(fits: Fits, term: str, matrix: Array) -> tuple[float, int, float,
     return test.fvalue, n_contrasts, test.df_denom, test.pvalue
 
 
-def _hypotheses(analysis: Analysis) -> dict[str, Array]:
+def _hypotheses(grid: Grid) -> dict[str, Array]:
     """The matrix of independent contrasts that tests each term.
 
     A term takes the interaction contrasts of its variables, and those of any subset of its variables that no lower
     term has taken. So in ``a + a:b`` the second term tests both the main effect of b and the interaction. A nested
     factor brings those that it is nested in, so in ``arm + site`` the second term compares the sites within each arm.
     """
-    if analysis.study.specification.mean is not None:
-        raise ValueError("A nonlinear mean has parameters and no terms. Use wald_test, or marginal_means.")
-    grid = Grid(analysis)
+    analysis = grid.analysis
     # The grid's design may spell the terms otherwise, but has them in the same order.
     assert grid.dataset.design is not None
     terms = dict(zip(grid.dataset.design.described, grid.design.described.values(), strict=True))
@@ -94,7 +103,10 @@ def _hypotheses(analysis: Analysis) -> dict[str, Array]:
         for name in siblings:
             other_columns = [column for other in siblings if other != name for column in columns_of[other]]
             hypotheses[name] = _independent(analysis, _eliminate(contrasts, contrasts[:, other_columns]))
-    return {name: hypotheses[name] for name in variables_of if len(hypotheses[name]) or len(columns_of[name])}
+    # A term in a variable that is held at one value has nothing left to test.
+    held = {name for name, values in grid.at.items() if len(values) == 1}
+    is_shown = {name: len(columns_of[name]) and not held & variables for name, variables in variables_of.items()}
+    return {name: hypotheses[name] for name in variables_of if len(hypotheses[name]) or is_shown[name]}
 
 
 def _subsets(grid: Grid, variables: frozenset[str]) -> list[frozenset[str]]:
@@ -158,6 +170,8 @@ def _telling_values(grid: Grid, name: str) -> pd.Index:
     and those of a set of rows in which its terms' columns are linearly independent, which finds even a rare step.
     """
     variables = grid.variables
+    if name in grid.at:
+        return grid.at[name]
     if variables.is_factor(name):
         return variables.distinct_values(name)
     column = grid.data[name]

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from robustgee._inference.testing.multiplicity import Adjustment
 from robustgee._inference.testing.reference import back_transformed, estimates_frame, limits
 from robustgee._pickling import pickled_as
 from robustgee._reporting.linearized import Linearized, analyses_of
+from robustgee._reporting.poolable import rejected_imputations
 from robustgee._statsmodels.formatting import estimates_table
 from robustgee._statsmodels.summary import Printed, Summary
 from robustgee._typing import Array
@@ -135,6 +136,33 @@ class Estimates(Printed):
         return self.summary_frame(alpha).iloc[:, _LIMITS].set_axis([0, 1], axis=1)
 
 
+#: A chain of calls that starts at some results. Each is the name of a method, with its arguments.
+Calls: TypeAlias = tuple[tuple[str, dict[str, Any]], ...]
+
+
+class Repeatable(Estimates):
+    """A table that remembers how it was made, so that the classical fit can make the same one."""
+
+    _calls: Calls = ()
+    #: The values on the scale on which they are tested. They hold the fits, and so are not saved.
+    _tested: Linearized | None = None
+
+    def _made_by(self, calls: Calls, tested: Linearized) -> Self:
+        self._calls = calls
+        self._tested = tested
+        return self
+
+    def _repeated_on(self, results: Any) -> Self:
+        if not self._calls or self._calls[0][0] == "contrasts":
+            raise ValueError("An earlier version saved this table without its origin. Make it again.")
+        for name, arguments in self._calls:
+            results = getattr(results, name)(**arguments)
+        return results
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_tested"}
+
+
 def warnings_of(analyses: list[Analysis]) -> list[str]:
     """The lines that repeat the fits' warnings under a table. Only the first fit that warns is quoted."""
     by_fit = [analysis.warnings for analysis in analyses if analysis.warnings]
@@ -169,5 +197,7 @@ def caveats(quantities: Linearized) -> list[str]:
             "subjects determine, whose variance a sandwich cannot estimate. Use cov_type='naive'."
         )
     if n_fits > 1:
+        rejected = rejected_imputations(analyses_of(quantities.fits))
+        notes += [f"Warning: {rejected}"] if rejected else []
         notes.append(f"Pooled over {n_fits} imputations by Rubin's rules.")
     return notes

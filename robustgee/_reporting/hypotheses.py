@@ -16,7 +16,8 @@ from robustgee._inference.covariance.cov_types import default_type
 from robustgee._inference.testing.combined import combine
 from robustgee._inference.testing.constraints import describe, independent_rows, parse_hypothesis
 from robustgee._inference.testing.hypotheses import HypothesisTest, wald
-from robustgee._messages import suggest
+from robustgee._messages import level_label, listing, suggest
+from robustgee._reporting.estimates import Repeatable
 from robustgee._statsmodels.outputs import Contrasts, PairwiseTests, TermTests
 from robustgee._typing import Array, Hypothesis
 
@@ -61,9 +62,6 @@ def combined_test(analysis: Analysis, hypothesis: Hypothesis) -> HypothesisTest:
 
     Satterthwaite's or Kenward and Roger's covariance serves for both.
     """
-    analysis.fit.require_independent_subjects(
-        "combined_test", "Test the robust fit and the one with norm='least_squares', and double the smaller p-value."
-    )
     matrix, values, null = joint_hypothesis(analysis, hypothesis)
     contrasts = matrix @ analysis.estimates.basis
     classical = analysis.classical
@@ -74,6 +72,23 @@ def combined_test(analysis: Analysis, hypothesis: Hypothesis) -> HypothesisTest:
     robust_influences = default_type(analysis.fit).influences(analysis.fit) @ contrasts.T
     classical_influences = sandwich.influences(classical) @ contrasts.T
     return combine(wald_test(analysis, hypothesis), classical_test, (robust_influences, classical_influences))
+
+
+def combined_test_of(robust: Repeatable, classical: Repeatable) -> HypothesisTest:
+    """The same test of all the rows of a table, from that table as each of the two fits makes it."""
+    if robust._alternative != "two-sided":
+        raise ValueError("combined_test is two-sided. Make the contrasts without alternative=.")
+    null = f"no effect in {listing(map(level_label, robust._index))}"
+    if robust._null:
+        null = f"the stated value in {listing(map(level_label, robust._index))}"
+    tests = []
+    influences = []
+    for table in (robust, classical):
+        assert table._tested is not None
+        contrasts = replace(table._tested, values=table._tested.values - table._null).independent()
+        tests.append(contrasts.joint_test("", null))
+        influences.append(contrasts.influences)
+    return combine(tests[0], tests[1], (influences[0], influences[1]))
 
 
 class _Params(pd.Series):

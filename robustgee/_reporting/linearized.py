@@ -6,13 +6,16 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from robustgee._analysis.analysis import Analysis
+from robustgee._inference.covariance.cov_types import default_type
 from robustgee._inference.testing.hypotheses import HypothesisTest, quadratic_form
+from robustgee._numerics.linalg import to_correlation
 from robustgee._pickling import pickled_as
 from robustgee._statsmodels.results import ResultsSurface
 from robustgee._typing import Array
+from robustgee.exceptions import FitError
 
 #: One fit, or the fits of one model to several imputed data sets.
 Fits = tuple[ResultsSurface, ...]
@@ -21,6 +24,8 @@ Fits = tuple[ResultsSurface, ...]
 _MOST_NUMBERS = 50_000_000
 # So is one with more rows than this.
 _MOST_ESTIMATES = 500_000
+# A value follows from some others if they leave it under about this share of its variance.
+_DEPENDENT = 1e-9
 
 
 def analyses_of(fits: Fits) -> list[Analysis]:
@@ -73,6 +78,14 @@ class Linearized:
         """Some of the values, by position."""
         return replace(self, values=self.values[:, rows], gradients=self.gradients[:, rows])
 
+    def independent(self) -> Self:
+        """A largest set of the values that are estimable and do not follow from each other."""
+        rows = np.flatnonzero(np.isfinite(self.estimate) & (self.errors > 0))
+        if not len(rows):
+            raise FitError("None of the contrasts can be estimated.")
+        triangle, pivots = linalg.qr(to_correlation(self.take(rows).covariance), mode="r", pivoting=True)
+        return self.take(np.sort(rows[pivots[np.abs(triangle.diagonal()) > _DEPENDENT]]))
+
     def combined(self, weights: Array | sparse.csr_array) -> Self:
         """A linear combination for each row of weights. It is NaN only if it gives some weight to a NaN."""
         is_inestimable = abs(weights) @ np.isnan(self.values).T.astype(float) > 0
@@ -122,6 +135,14 @@ class Linearized:
         """The standard errors: the square roots of the diagonal of ``covariance``, without forming that matrix."""
         within = np.mean([analysis.errors(gradients) ** 2 for analysis, gradients in self._by_fit()], axis=0)
         return np.sqrt(within + self._between_variances)
+
+    @property
+    def influences(self) -> Array:
+        """(K, k): for a single fit, each subject's contribution to the errors under the default sandwich."""
+        analysis, gradients = next(self._by_fit())
+        if gradients.shape[1] > len(analysis.df):
+            return analysis.joint_errors.influences(gradients)
+        return default_type(analysis.fit).influences(analysis.fit) @ analysis.contrasts(gradients).T
 
     @property
     def missing_share(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._data.dataset import Dataset, RandomTerms
+from robustgee._data.dataset import IMPUTED, Dataset, RandomTerms
 from robustgee._estimators.specification import Specification
 from robustgee._messages import listing
 from robustgee.cov_struct import WorkingStructure
@@ -20,6 +20,13 @@ _NOT_OPTIONS = ("family", "structure", "mean", "within", "allows_for_few")
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 # Imputations that typically differ in this many rows do not coincide by chance.
 _MANY_IMPUTED = 20
+# The weights of imputed rows are read from at most so many fits.
+_MOST_LOOKED_AT = 50
+# They have been taken for outliers if their mean weight is this far under that of the others, and by so many standard
+# errors. A row under the last weight is an outlier itself.
+_MATERIAL_LOSS = 0.02
+_CLEAR = 3.0
+_REJECTED = 0.1
 
 _SAME_MODEL = "Fit the same model to each data set, and give its factors the same levels."
 _SAME_ROWS = (
@@ -96,7 +103,7 @@ def _description(analysis: Analysis) -> dict[str, str]:
         "exposure": _argument(dataset, "exposure"),
         "weights": "none" if dataset.weights is None else "given",
         "var_weights": "none" if dataset.var_weights is None else "given",
-        "column of scale_by": "none" if dataset.scale_labels is None else repr(dataset.scale_labels.name),
+        "column of scale_by or cov_by": "none" if dataset.scale_labels is None else repr(dataset.scale_labels.name),
         "time": "given" if dataset.has_time else "none",
         "dropout model": "none" if estimates.dropout is None else repr(estimates.dropout.formula),
         "dep_updates": str(analysis.options.dep_updates),
@@ -219,3 +226,32 @@ def _row_digests(analysis: Analysis) -> np.ndarray:
     dataset = analysis.study.dataset
     table = pd.DataFrame(np.column_stack([dataset.subject, dataset.visit, dataset.endog, dataset.exog]))
     return pd.util.hash_pandas_object(table, index=False).to_numpy()
+
+
+def rejected_imputations(analyses: list[Analysis]) -> str | None:
+    """The warning that robust fits have taken imputed values for outliers, if the data mark which those are."""
+    if any(analysis.solved is None for analysis in analyses):
+        return None
+    imputed = []
+    observed = []
+    for analysis in analyses[:_MOST_LOOKED_AT]:
+        frame = analysis.study.dataset.frame
+        if frame is None or IMPUTED not in frame or frame[IMPUTED].dtype != bool:
+            return None
+        weights = analysis.study.by_row(analysis.fit.solution.weights)
+        imputed.append(weights[frame[IMPUTED]])
+        observed.append(weights[~frame[IMPUTED]])
+    of_imputed = np.concatenate(imputed)
+    of_observed = np.concatenate(observed)
+    if not (len(of_imputed) and len(of_observed)):
+        return None
+    # Outliers among the observed rows must not hide the loss, so those are taken without the rejected ones.
+    usual = of_observed[of_observed > _REJECTED].mean()
+    loss = usual - of_imputed.mean()
+    if loss < max(_MATERIAL_LOSS, _CLEAR * of_imputed.std() / np.sqrt(len(of_imputed))):
+        return None
+    return (
+        f"The fits take imputed values for outliers: their mean weight is {of_imputed.mean():.2f}, against {usual:.2f} "
+        "for ordinary observed ones. That undoes any shift that was imputed. Fit the completed data with "
+        "norm='least_squares', or call marginal_means on the scenario itself."
+    )

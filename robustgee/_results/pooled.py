@@ -1,12 +1,13 @@
 """The fits to several imputed data sets, as one result."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import zip_longest
 
 import pandas as pd
 
 from robustgee._analysis.analysis import Analysis
+from robustgee._data.dataset import Dataset
 from robustgee._inference.testing.constraints import describe, parse_hypothesis
 from robustgee._inference.testing.hypotheses import HypothesisTest
 from robustgee._inference.testing.reference import estimates_frame
@@ -16,7 +17,7 @@ from robustgee._reporting.estimates import caveats, with_warnings
 from robustgee._reporting.hypotheses import joint_hypothesis
 from robustgee._reporting.linearized import Fits, Linearized, analyses_of
 from robustgee._reporting.means.quantities import exponentiated, ratio_note
-from robustgee._reporting.poolable import check_poolable, repeats
+from robustgee._reporting.poolable import check_poolable, rejected_imputations, repeats
 from robustgee._results.reporting import Reporting
 from robustgee._results.results import RobustGEEResults
 from robustgee._statsmodels.formatting import estimates_table
@@ -25,6 +26,7 @@ from robustgee._statsmodels.results import analysis_of
 from robustgee._statsmodels.summary import Printed, Summary
 from robustgee._statsmodels.table import Table
 from robustgee._typing import Hypothesis
+from robustgee.exceptions import FitError
 
 # The lines on the right of the first fit's header that the pooled summary repeats.
 _RIGHT_LINES = ("No. Observations:", "No. clusters:")
@@ -46,6 +48,20 @@ class PooledResults(Reporting, Printed):
     @property
     def _fits(self) -> Fits:
         return self.results
+
+    @property
+    def _classical(self) -> "PooledResults":
+        return PooledResults(tuple(fit._classical for fit in self._each))
+
+    def _refitted(self, change: Callable[[Dataset], Dataset]) -> "PooledResults":
+        fits = tuple(fit._refitted(change) for fit in self._each)
+        if any(analysis.study.names != fits[0]._analysis.study.names for analysis in analyses_of(fits)):
+            raise FitError("The imputed data sets have different cells.")
+        return PooledResults(fits)
+
+    @property
+    def _each(self) -> list[RobustGEEResults]:
+        return [vars(fit).get("_results", fit) for fit in self.results]
 
     @property
     def _coefficients(self) -> Linearized:
@@ -199,9 +215,9 @@ def pool(results: Iterable[RobustGEEResults]) -> PooledResults:
     Parameters
     ----------
     results : iterable of results
-        Two or more fits by this package, one to each imputed data set. You make the imputations yourself, with a
-        method that outliers do not distort. The fits must have the same rows, model and options, and an error names
-        one that differs. Identical fits give a warning.
+        Two or more fits by this package, one to each imputed data set. Make the imputations with
+        :meth:`Scenario.impute`, or another method that outliers do not distort. The fits must have the same rows, model
+        and options, and an error names one that differs. Identical fits give a warning.
 
     Examples
     --------
@@ -220,7 +236,6 @@ def pool(results: Iterable[RobustGEEResults]) -> PooledResults:
         raise ValueError("pool takes a list of two or more fits by robustgee, one to each imputed data set.")
     analyses = analyses_of(fits)
     check_poolable(analyses)
-    repeated = repeats(analyses)
-    if repeated:
-        warn(repeated)
+    for message in filter(None, (repeats(analyses), rejected_imputations(analyses))):
+        warn(message)
     return PooledResults(fits)

@@ -1,24 +1,115 @@
 """The methods for reporting that the results of one fit share with pooled results."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from robustgee._data.dataset import Dataset
 from robustgee._reporting import hypotheses
 from robustgee._reporting.anova import type_three
 from robustgee._reporting.estimates import Estimates, caveats
 from robustgee._reporting.linearized import Fits, Linearized, analyses_of
 from robustgee._reporting.means.distributions import distribution_means
-from robustgee._reporting.means.marginal import Names, Over, Plan, Scale, Transform, marginal_means
+from robustgee._reporting.means.marginal import Names, Over, Plan, Scale, Transform, listed, marginal_means
 from robustgee._reporting.means.table import MarginalMeans
+from robustgee._reporting.publication import building
+from robustgee._reporting.publication.effects import EffectScale, EffectTable
+from robustgee._reporting.publication.methods import paragraph
+from robustgee._reporting.publication.report import Report
+from robustgee._reporting.publication.subgroups import Subgroups
+from robustgee._typing import Array
 
 
-class Reporting:
-    """Marginal means, type III tests and nonlinear estimates, from the fits that a subclass gives as ``_fits``."""
+class Tabulating:
+    """The table and the words of a report, for anything that has marginal means."""
 
     @property
     def _fits(self) -> Fits:
+        raise NotImplementedError
+
+    @property
+    def _classical(self) -> "Tabulating":
+        """The same with every weight at 1."""
+        raise NotImplementedError
+
+    @property
+    def _errors_in_words(self) -> str | None:
+        return None
+
+    def _population(self, factor: str) -> tuple[pd.DataFrame, Array, str]:
+        return building.observed_population(analyses_of(self._fits)[0], factor)
+
+    def report(
+        self,
+        factor: str,
+        by: Names = None,
+        reference: Hashable | None = None,
+        *,
+        at: Mapping[str, object] | None = None,
+        scale: Literal["difference", "ratio", "odds_ratio"] | None = None,
+        adjust: Literal["holm", "mvt"] | None = None,
+        classical: bool = False,
+        alpha: float = 0.05,
+        decimals: int | None = None,
+        labels: Mapping[str, str] | None = None,
+        title: str | None = None,
+        **options: Any,
+    ) -> Report:
+        """Make the primary table of a trial: the subjects and adjusted mean of each arm, and its contrast.
+
+        Parameters
+        ----------
+        factor : str
+            The column whose levels are compared, such as the arm.
+        by : str or list of str, optional
+            The columns within whose cells they are compared, such as the visit.
+        reference : optional
+            The level that each other is compared with. The default is the first.
+        at : dict, optional
+            Values for any columns, as in :meth:`marginal_means`.
+        scale : "difference", "ratio" or "odds_ratio", optional
+            The scale of the contrasts. The default is odds ratios under the logit link, ratios under the log link or
+            for a response such as ``np.log(y)``, and otherwise differences.
+        adjust : None, "holm" or "mvt"
+            How p-values and intervals allow for the other arms in the same cell. "mvt" is Dunnett's test.
+        classical : bool
+            Whether to set the contrasts of the classical fit beside those of this one.
+        alpha : float
+            The intervals have a confidence level of ``1 - alpha``.
+        decimals : int, optional
+            The decimals of the means and differences. The default shows two digits of a typical standard error.
+        labels : dict, optional
+            What to call the response and the columns, like ``{"CHG": "Change from baseline", "AVISIT": "Visit"}``.
+        title : str, optional
+            The text above the table.
+        **options
+            Other options of :meth:`marginal_means`, such as ``over`` or ``transform``.
+
+        Examples
+        --------
+        >>> import robustgee as rg
+        >>> import robustgee.formula.api as smf
+        >>> dental = rg.datasets.load_dental()
+        >>> results = smf.robust_mmrm("distance ~ male * C(age)", dental, groups="subject", time="age").fit()
+        >>> results.report("male", by="age").summary_frame().loc[14, "n"].tolist()
+        [11, 16]
+        """
+        effect = EffectScale.of(analyses_of(self._fits)[0], scale, options)
+        request = building.Request(factor, listed(by), reference, at or {}, effect, adjust)
+        return building.report(self, request, classical, alpha, decimals, labels or {}, title)
+
+    def methods(self) -> str:
+        """Write a paragraph that says what was fitted and how, with its references."""
+        return paragraph(analyses_of(self._fits), self._errors_in_words)
+
+
+class Reporting(Tabulating):
+    """Marginal means, type III tests and nonlinear estimates, from the fits that a subclass gives as ``_fits``."""
+
+    def _refitted(self, change: Callable[[Dataset], Dataset]) -> "Reporting":
+        """The same estimator and options on changed data."""
         raise NotImplementedError
 
     def marginal_means(
@@ -68,7 +159,9 @@ class Reporting:
         >>> results.marginal_means("male", at={"age": 14}).params.round(1).to_dict()
         {0: 24.1, 1: 27.1}
         """
-        return _table(self._fits, Plan.of(self._fits, factors, by, at, over), scale, transform, above, quantile)
+        call = ("marginal_means", {name: value for name, value in locals().items() if name != "self"})
+        table = _table(self._fits, Plan.of(self._fits, factors, by, at, over), scale, transform, above, quantile)
+        return table._made_by((call,), table._shown)
 
     def marginal_trends(
         self,
@@ -102,9 +195,11 @@ class Reporting:
         >>> results.marginal_trends("age", by="male").params.round(2).to_dict()
         {0: 0.46, 1: 0.74}
         """
-        return _table(self._fits, Plan.of(self._fits, None, by, at, over, column), scale, transform, above, None)
+        call = ("marginal_trends", {name: value for name, value in locals().items() if name != "self"})
+        table = _table(self._fits, Plan.of(self._fits, None, by, at, over, column), scale, transform, above, None)
+        return table._made_by((call,), table._shown)
 
-    def anova(self) -> pd.DataFrame:
+    def anova(self, at: Mapping[str, object] | None = None, by: Names = None) -> pd.DataFrame:
         """Test each term of the formula by a type III test, which does not depend on the coding of the factors.
 
         Each term is averaged over the terms that contain it, as on the grid of R's emmeans. Where cells are empty,
@@ -113,6 +208,14 @@ class Reporting:
 
         The table has a row for each term, with ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``. The statistic is
         an F, and ``df_denom`` is infinite under a large-sample covariance.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Values at which to test the other terms, like ``{"week": 8}``. A term in a column with one value is left
+            out.
+        by : str or list of str, optional
+            Columns at each of whose values the other terms are tested.
 
         Examples
         --------
@@ -123,7 +226,44 @@ class Reporting:
         >>> results.anova()["pvalue"].round(2).to_dict()
         {'age': 0.0, 'male': 0.01, 'age:male': 0.04}
         """
-        return type_three(self._fits)
+        return type_three(self._fits, at, listed(by))
+
+    def subgroups(
+        self,
+        factor: str,
+        columns: str | Sequence[str],
+        reference: Hashable | None = None,
+        at: Mapping[str, object] | None = None,
+        *,
+        scale: Literal["difference", "ratio", "odds_ratio"] | None = None,
+        labels: Mapping[str, str] | None = None,
+        **options: Any,
+    ) -> EffectTable:
+        """Estimate the effect of a treatment overall and in subgroups, with a test of interaction for each column.
+
+        For each column in turn, the model is fitted again with that column and its interactions with the terms in the
+        arm and the visit. A level with under two subjects in an arm, or one that makes that fit fail, is left out of it
+        and shown as not estimable.
+
+        Parameters
+        ----------
+        factor : str
+            The column of the arms.
+        columns : str or list of str
+            Columns of the data with a few values each. They need not be in the formula.
+        at : dict, optional
+            Where to take the effect, like ``{"week": 8}``. By default it is averaged over the visits.
+        reference, scale, labels, **options
+            See :meth:`report`.
+
+        Returns
+        -------
+        EffectTable
+            Its ``summary_frame()`` is indexed by column and level, and with more than two arms by contrast. It has the
+            further columns ``n`` and ``interaction p``. That test is of all the arms together.
+        """
+        effect = EffectScale.of(analyses_of(self._fits)[0], scale, options)
+        return Subgroups(self, factor, reference, at, effect).table(listed(columns), labels or {})
 
     def nonlinear_estimate(self, func: Callable[[pd.Series], ArrayLike]) -> Estimates:
         """Estimate a function of the coefficients, with its standard error and interval by the delta method.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
@@ -11,13 +11,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._analysis.study import StudyFit
+from robustgee._analysis.study import Study, StudyFit
 from robustgee._checks.cautions import cautions
+from robustgee._data.dataset import Dataset
 from robustgee._estimators.specification import FitOptions
 from robustgee._inference.covariance.cov_types import CovarianceType, named_type
 from robustgee._inference.covariance.resampling import Resampling
 from robustgee._inference.testing.reference import critical_value, ratio, two_sided
-from robustgee._messages import NotAvailable
+from robustgee._messages import NotAvailable, without_numpy_errors
+from robustgee._numerics.runtime import blas_for
 from robustgee._pickling import pickled_as
 from robustgee._reporting import dependence
 from robustgee._reporting.estimates import Estimates
@@ -29,6 +31,7 @@ from robustgee._results.plotting import Plotting
 from robustgee._results.prediction import Predicting
 from robustgee._results.reporting import Reporting
 from robustgee._results.testing import HypothesisTesting
+from robustgee._results.trials.assuming import Assuming
 from robustgee._saving import files
 from robustgee._statsmodels.model import ModelSurface, with_study
 from robustgee._statsmodels.results import ResultsSurface, wrapped
@@ -38,7 +41,7 @@ from robustgee._typing import Array, CovType, Labelled
 
 
 @pickled_as("RobustGEEResults")
-class RobustGEEResults(HypothesisTesting, Predicting, Checking, Reporting, Plotting, ResultsSurface):
+class RobustGEEResults(HypothesisTesting, Predicting, Checking, Assuming, Reporting, Plotting, ResultsSurface):
     """The results of a robust fit, as a model's ``fit`` returns them.
 
     They are statsmodels' ``GEEResults``, with every member either made robust or switched off.
@@ -303,6 +306,23 @@ class RobustGEEResults(HypothesisTesting, Predicting, Checking, Reporting, Plott
     @property
     def _fits(self) -> Fits:
         return (self,)
+
+    def _of(self, analysis: Analysis) -> RobustGEEResults:
+        """Results for another analysis, with the members that all fits share."""
+        other = RobustGEEResults.__new__(RobustGEEResults)
+        other._expose(with_study(self.model, analysis.study), analysis)
+        return other
+
+    @property
+    def _classical(self) -> RobustGEEResults:
+        return self._cached("classical", lambda analysis: self._of(analysis.twin))
+
+    def _refitted(self, change: Callable[[Dataset], Dataset]) -> RobustGEEResults:
+        analysis = self._analysis
+        study = Study.of(analysis.study.specification, change(analysis.study.dataset), analysis.study.missing)
+        with blas_for(len(study.names)), without_numpy_errors():
+            fit = study.solve(analysis.options, None, None)
+            return self._of(Analysis.of(fit, analysis.options, cautions(fit), analysis.cov_type, analysis.resampling))
 
     def _summary_extras(self) -> tuple[list[Table], list[str]]:
         """Any tables and notes that a subclass adds to the summary."""

@@ -1,6 +1,7 @@
 """The results' tests of hypotheses about the coefficients."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -11,7 +12,8 @@ from robustgee._inference.testing import restricted
 from robustgee._inference.testing.hypotheses import HypothesisTest
 from robustgee._reporting import hypotheses
 from robustgee._reporting import hypotheses as terms
-from robustgee._reporting.estimates import with_warnings
+from robustgee._reporting.estimates import Estimates, with_warnings
+from robustgee._reporting.means.contrasts import MarginalContrasts
 from robustgee._statsmodels.outputs import Contrasts
 from robustgee._typing import Hypothesis
 
@@ -101,7 +103,7 @@ class HypothesisTesting:
         """
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
-    def combined_test(self, hypothesis: Hypothesis) -> HypothesisTest:
+    def combined_test(self, hypothesis: Hypothesis | MarginalContrasts) -> HypothesisTest:
         """Test a linear hypothesis by the robust and the classical fit together.
 
         The robust test has more power when there are errors in the data, and the classical one when an effect lies in
@@ -111,8 +113,9 @@ class HypothesisTesting:
 
         Parameters
         ----------
-        hypothesis : str, array_like or tuple
-            One restriction or several, given as for :meth:`wald_test`.
+        hypothesis : str, array_like, tuple or MarginalContrasts
+            One restriction or several, given as for :meth:`wald_test`. It may also be a table of this fit's contrasts,
+            whose rows are then tested together.
 
         Returns
         -------
@@ -128,7 +131,19 @@ class HypothesisTesting:
         >>> round(results.combined_test("age:male = 0").pvalue, 2)
         0.03
         """
-        return with_warnings(hypotheses.combined_test(self._analysis, hypothesis), self._analysis)
+        remedy = "Test the robust fit and the one with norm='least_squares', and double the smaller p-value."
+        self._analysis.fit.require_independent_subjects("combined_test", remedy)
+        if isinstance(hypothesis, MarginalContrasts):
+            test = hypotheses.combined_test_of(*(hypothesis._repeated_on(each) for each in (self, self._classical)))
+        elif isinstance(hypothesis, Estimates):
+            raise TypeError("combined_test takes a table of contrasts. Call contrasts() on these means.")
+        else:
+            test = hypotheses.combined_test(self._analysis, hypothesis)
+        return with_warnings(test, self._analysis)
+
+    @property
+    def _classical(self) -> Any:
+        raise NotImplementedError
 
     def score_test(self, hypothesis: Hypothesis) -> HypothesisTest:
         """Test a linear hypothesis by the estimating equation at the fit under that hypothesis.

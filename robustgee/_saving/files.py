@@ -6,6 +6,7 @@ import numpy as np
 
 from robustgee._analysis.analysis import Analysis, Estimates
 from robustgee._analysis.study import Study
+from robustgee._data.dataset import IMPUTED
 from robustgee._data.formula.text import variables
 from robustgee._estimators.specification import FitOptions
 from robustgee._inference.covariance.cov_types import TYPES
@@ -23,8 +24,11 @@ def pack_study(study: Study) -> Saved:
     dataset = study.dataset
     if dataset.design is not None and dataset.frame is not None:
         used = {*variables(dataset.design.formula), *dataset.design.frame, *dataset.sources.values()}
-        columns = [name for name in dataset.frame.columns if name in used]
-        dataset = replace(dataset, frame=dataset.frame[columns])
+        for design in filter(None, dataset.random.designs if dataset.random else ()):
+            used.update(design.frame)
+        columns = [name for name in dataset.frame.columns if name in used or name == IMPUTED]
+        dropped = dataset.dropped and replace(dataset.dropped, frame=dataset.dropped.frame[columns])
+        dataset = replace(dataset, frame=dataset.frame[columns], dropped=dropped)
     return {
         "format_version": schema.FORMAT,
         "specification": schema.SPECIFICATION.pack(study.specification),

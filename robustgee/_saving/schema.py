@@ -8,8 +8,8 @@ means are public objects, and are saved with their public attributes.
 """
 
 from robustgee._analysis.analysis import DropoutEstimates, Estimates
-from robustgee._analysis.report import Report
-from robustgee._data.dataset import Dataset, DropoutTerms, RandomTerms
+from robustgee._analysis.report import SummaryText
+from robustgee._data.dataset import Dataset, DropoutTerms, DroppedRows, RandomTerms
 from robustgee._data.formula.design import Design
 from robustgee._estimators.conditional.solver import ConditionalState
 from robustgee._estimators.conditional.specification import ConditionalSpecification
@@ -79,6 +79,14 @@ RANDOM_TERMS = Record(
 DROPOUT_TERMS = Record(
     DropoutTerms, design=("design", DESIGN), matrix="matrix", names="names", responses="responses", cap="cap"
 )
+DROPPED_ROWS = Record(
+    DroppedRows,
+    frame=("frame", FRAME),
+    subjects=("subjects", LABELS),
+    visit="visit",
+    stratum="stratum",
+    has_response="has_response",
+)
 DATASET = Record(
     Dataset,
     endog="endog",
@@ -113,6 +121,7 @@ DATASET = Record(
     sources="sources",
     design=("design", DESIGN),
     frame=("frame", FRAME),
+    dropped=("dropped", DROPPED_ROWS),
 )
 FAMILY_CHOICE = Record(
     FamilyChoice, family=("family", FAMILY), estimates_parameter="estimates_parameter", has_trials="has_trials"
@@ -284,7 +293,7 @@ COVARIANCE = Record(
     n_failed="n_failed",
 )
 REPORT = Record(
-    Report,
+    SummaryText,
     title="title",
     left="left",
     right="right",

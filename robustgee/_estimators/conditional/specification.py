@@ -7,6 +7,7 @@ import numpy as np
 
 from robustgee._data.dataset import Dataset
 from robustgee._data.panel.panel import Panel
+from robustgee._estimators import words
 from robustgee._estimators.conditional.solver import ConditionalSolver
 from robustgee._estimators.m.solver import MSolver
 from robustgee._estimators.m.specification import MSpecification
@@ -16,6 +17,7 @@ from robustgee._estimators.rates.specification import FITTED_RULE_NOTE, check_op
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.solver import Solver
 from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
+from robustgee._estimators.words import Words
 from robustgee._families.conditional import has_conditional_law
 from robustgee._families.laws import Law
 from robustgee._families.successes import Bernoulli
@@ -157,6 +159,17 @@ class ConditionalSpecification(Specification[Any]):
 
     def scale_meaning(self) -> str | None:
         return super().scale_meaning() if self.norm.downweights else None
+
+    def in_words(self, dataset: Dataset, solution: Solution[Any], options: FitOptions) -> Words:
+        dependence = words.working_structure(solution.structure, options.dep_updates == 0)
+        details = words.conditional_weights(self.norm, self.downweight == "both") + words.spreads(
+            self.scale_by, dataset
+        )
+        model = "generalized estimating equations (GEE)"
+        if isinstance(solution.state, RateState):
+            model += " with a random level for each subject"
+        is_robust = self.norm.downweights
+        return Words("robust " * is_robust + model, "Liang and Zeger, 1986", dependence, details, is_own=is_robust)
 
     def header(self, solution: Solution[Any]) -> Header:
         header = chosen(("Residuals", "conditional"), ("Norm", repr(self.norm)), ("Scale by", self.scale_by))

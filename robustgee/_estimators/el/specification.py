@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+from robustgee._data.dataset import Dataset
 from robustgee._data.panel.panel import Panel
 from robustgee._estimators.el.solver import LikelihoodSolver, TiltedState
 from robustgee._estimators.el.two_stage import TwoStageSolver
@@ -11,6 +12,7 @@ from robustgee._estimators.solution import Solution
 from robustgee._estimators.solver import Solver
 from robustgee._estimators.specification import FitOptions, Header
 from robustgee._estimators.visit_matrix import MATRIX_REMEDIES, MatrixSpecification, is_skewed
+from robustgee._estimators.words import Words
 from robustgee._families.choice import FamilyChoice, FamilyLike
 from robustgee._families.laws import Law
 from robustgee._messages import true_or_false
@@ -47,6 +49,10 @@ class LikelihoodSpecification(MatrixSpecification[TiltedState]):
         if self.refine:
             return LikelihoodSolver(law, options.maxiter, options.seed)
         return TwoStageSolver(law, options.maxiter, options.seed)
+
+    def in_words(self, dataset: Dataset, solution: Solution[TiltedState], options: FitOptions) -> Words:
+        details = ["The two stages were iterated to convergence, which the published method does not do."] * self.refine
+        return Words("robust empirical likelihood", "Fan and Xu, 2018", "The covariance was unstructured.", details)
 
     def header(self, solution: Solution[TiltedState]) -> Header:
         method = "iterated" if self.refine else "two-stage"

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import Self
 
+from robustgee._data.dataset import Dataset
 from robustgee._estimators.growth.solver import GrowthCurveSolver, GrowthState
 from robustgee._estimators.options import Accepted
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header
 from robustgee._estimators.visit_matrix import MATRIX_REMEDIES, MatrixSpecification
+from robustgee._estimators.words import Words
 from robustgee._families.choice import FamilyChoice, FamilyLike
 from robustgee._families.laws import Law
 from robustgee._messages import proportion
@@ -46,6 +48,11 @@ class GrowthSpecification(MatrixSpecification[GrowthState]):
 
     def _solver(self, law: Law, options: FitOptions) -> GrowthCurveSolver:
         return GrowthCurveSolver(law, self.alpha, options.maxiter, options.seed)
+
+    def in_words(self, dataset: Dataset, solution: Solution[GrowthState], options: FitOptions) -> Words:
+        details = [f"Subjects in the upper {100 * self.alpha:g}% tail of the distances had no weight."]
+        source = "Satoh, Yanagihara and Kamo, 2010"
+        return Words("a robust growth curve model", source, "The covariance was unstructured.", details)
 
     def header(self, solution: Solution[GrowthState]) -> Header:
         return [("Norm:", f"subject biweight (alpha={self.alpha:g})")]

@@ -9,11 +9,13 @@ from robustgee._data.dataset import Dataset
 from robustgee._data.inputs.arguments import scale_kind
 from robustgee._data.panel.panel import Panel
 from robustgee._data.predictors.curves import NonlinearMean, check_mean
+from robustgee._estimators import words
 from robustgee._estimators.m.problem import MState
 from robustgee._estimators.m.solver import MSolver
 from robustgee._estimators.options import Accepted
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
+from robustgee._estimators.words import Words
 from robustgee._families.choice import NAMES, FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._messages import choose
@@ -133,6 +135,17 @@ class MSpecification(Specification[MState]):
         if self.scale_by or not self.norm.downweights:
             return None
         return super().pooled_residuals(panel, solution)
+
+    def in_words(self, dataset: Dataset, solution: Solution[MState], options: FitOptions) -> Words:
+        dependence = words.working_structure(solution.structure, options.dep_updates == 0)
+        details = words.spreads(self.scale_by, dataset) + words.leverage_weights(self.leverage)
+        if not self.norm.downweights:
+            return Words("generalized estimating equations (GEE)", "Liang and Zeger, 1986", dependence, details)
+        details.insert(0, f"Residuals were bounded by the score function {dict(self.header(solution))['Norm:']}.")
+        if self.family.name != "gaussian":
+            details.append("The equations were corrected for the bias that this causes (Cantoni and Ronchetti, 2001).")
+        source = "Koenker and Bassett, 1978" if isinstance(self.norm, Quantile) else "Jung and Therneau, 2002"
+        return Words("robust generalized estimating equations (GEE)", source, dependence, details)
 
     def header(self, solution: Solution[MState]) -> Header:
         norm = repr(self.norm)

@@ -64,6 +64,16 @@ class VarianceInformation:
         design = self._standardized_design
         return np.array([design.T @ product for product in self._derivatives.multiply(design)])
 
+    @cached_property
+    def _working_variates(self) -> Array:
+        """(N, k): the columns ``V_k P r``."""
+        return np.hstack([*self._derivatives.multiply(self._precision_times_residuals)])
+
+    @property
+    def coef_slopes(self) -> Array:
+        """(k, r): the derivatives of the coefficients in theta. They average to zero unless dropout depends on y."""
+        return -self._working_variates.T @ self._standardized_design @ self.coef_root.T
+
     def kenward_roger_term(self) -> Array:
         """Lambda, the variance that estimating theta adds to those coefficients (Kackar and Harville, 1984).
 
@@ -92,7 +102,7 @@ class VarianceInformation:
     @cached_property
     def _average_information(self) -> Array:
         """``r'P V_k P_R V_l P r / 2``, which is the mean of the observed and the expected information."""
-        return self._projected_products(np.hstack([*self._derivatives.multiply(self._precision_times_residuals)])) / 2
+        return self._projected_products(self._working_variates) / 2
 
     @cached_property
     def _expected_information(self) -> Array:

@@ -1,5 +1,6 @@
 """The mixed model on conditional residuals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -11,13 +12,14 @@ from robustgee._estimators.conditional.normal import NormalModel, Settings
 from robustgee._estimators.conditional.search.iteration import Iteration
 from robustgee._estimators.conditional.search.start import StartingScale
 from robustgee._estimators.conditional.solver import ConditionalSolver, ConditionalState
-from robustgee._estimators.fitted import FittedModel
+from robustgee._estimators.fitted import NO_VISIT_COVARIANCES, FittedModel
 from robustgee._estimators.mixed.effects import RandomEffects
 from robustgee._estimators.mixed.identification import Identification
 from robustgee._estimators.mixed.information import VarianceInformation
 from robustgee._estimators.mixed.predicted import PredictedEffects
 from robustgee._estimators.solution import Solution
-from robustgee._estimators.spread import Limits
+from robustgee._estimators.spread import Limits, is_power
+from robustgee._messages import NotAvailable
 from robustgee._numerics.groups import Groups
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
@@ -140,6 +142,30 @@ class FittedMixedModel(FittedNormalModel):
         if self.solver.scale_by == "visit":
             return Groups(self.panel.grid.column, self.panel.grid.n_visits)
         return self.panel.strata
+
+    def visit_covariances(self, effects: Array | None, strata: Array) -> Callable[[Array], Array]:
+        panel = self.panel
+        if panel.levels is not None or panel.var_weights is not None or is_power(panel, self.solver.scale_by):
+            raise NotAvailable(NO_VISIT_COVARIANCES)
+        assert effects is not None
+        state = self.solution.state
+        parameters = self._model.parameters
+        design = effects @ self._structure.basis(panel)
+        lags = np.abs(panel.visit_times - panel.visit_times[:, None]) / panel.gaps.step
+        if self.solver.scale_by == "visit":
+            strata = np.broadcast_to(np.arange(len(lags)), strata.shape)
+
+        def covariances(change: Array) -> Array:
+            theta = state.theta + change
+            correlation = theta[parameters.serial_index] if parameters.serial else 0.0
+            errors = theta[0] * correlation ** (np.rint(lags) if correlation < 0 else lags)
+            spreads = parameters.spreads(theta)[1]
+            if spreads is not None and self.error_strata is not None:
+                of_rows = spreads[self.error_strata.first_rows][strata]
+                errors = errors * of_rows[:, :, None] * of_rows[:, None, :]
+            return state.unit**2 * (errors + design @ parameters.matrices(theta)[0] @ design.transpose(0, 2, 1))
+
+        return covariances
 
     def effects(self) -> PredictedEffects:
         return PredictedEffects(self._model, self._structure, self.solver.norm)

@@ -9,6 +9,7 @@ from robustgee._data.dataset import Dataset
 from robustgee._data.inputs.arguments import scale_kind
 from robustgee._data.panel.panel import Panel
 from robustgee._data.panel.views import nesting_of
+from robustgee._estimators import words
 from robustgee._estimators.conditional.solver import ConditionalState
 from robustgee._estimators.conditional.specification import check_norm, downweight_header, keeping_subjects
 from robustgee._estimators.conditional.weights import DEFAULT_NORM
@@ -19,6 +20,7 @@ from robustgee._estimators.mixed.solver import MixedSolver
 from robustgee._estimators.options import Accepted
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
+from robustgee._estimators.words import Words
 from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._messages import choose, true_or_false
@@ -141,6 +143,19 @@ class MixedSpecification(Specification[ConditionalState]):
             "Under scale_by='mean' the spreads and the fitted values keep changing each other, as they do when some "
             "fitted value is near zero. Give scale_by a column or 'visit', or leave it out."
         )
+
+    def in_words(self, dataset: Dataset, solution: Solution[ConditionalState], options: FitOptions) -> Words:
+        dependence = words.random_effects(dataset)
+        details = [f"The variances were estimated by {words.likelihood(options.reml)}."]
+        details += ["The errors were first-order autoregressive in time."] * self.structure.serial
+        details += words.spreads(self.scale_by, dataset)
+        if not self.norm.downweights:
+            return Words("a linear mixed model", "Laird and Ware, 1982", dependence, details)
+        if not self.refine:
+            details.append(f"Whitened residuals were bounded by the score function {self.norm!r}.")
+            return Words("a robust linear mixed model", "Gill, 2000", dependence, details)
+        details += words.conditional_weights(self.norm, self.downweight == "both", "Subjects and other levels")
+        return Words("a robust linear mixed model", "Laird and Ware, 1982", dependence, details, is_own=True)
 
     def header(self, solution: Solution[ConditionalState]) -> Header:
         residuals = "conditional" if self.refine else "whitened (Gill)"

@@ -141,13 +141,6 @@ class VisitDerivatives(Derivatives):
             return self._traces_with_sums(self._of_errors.sum_of_inverses)
         return self.traces_with(self.precisions)
 
-    def trace_terms(self, indices: range) -> Iterator[Array]:
-        frames = self._frames
-        n_each = self.of_frames.shape[1]
-        for arm, index in (divmod(index, n_each) for index in indices):
-            changes = self.of_frames[:, index] * (frames.arms == arm)[:, None, None]
-            yield frames.grid.lengthen(np.einsum("kab,kab->ka", self.precisions, changes[frames.code]))
-
     def pair_traces(self, first: Array, second: Array) -> Array:
         """For each two parameters, the sum over the subjects of ``trace(A V_k B V_l)``, from their A and B."""
         frames = self._frames

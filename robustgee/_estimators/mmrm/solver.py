@@ -1,5 +1,6 @@
 """The MMRM's start, its checks of the covariance, and its description."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -11,6 +12,7 @@ from robustgee._estimators.conditional.normal import NormalModel, Settings
 from robustgee._estimators.conditional.search.start import StartingScale
 from robustgee._estimators.conditional.solver import ConditionalSolver, ConditionalState
 from robustgee._estimators.mixed.solver import FittedNormalModel
+from robustgee._estimators.mmrm.frames import Frames
 from robustgee._estimators.mmrm.information import VisitInformation
 from robustgee._estimators.mmrm.model import SIMPLER, SINGULAR, VisitModel, VisitParameters
 from robustgee._estimators.mmrm.structures import VisitCovariance, frames_of
@@ -114,3 +116,9 @@ class RepeatedSolver(ConditionalSolver):
 class FittedRepeatedMeasures(FittedNormalModel):
     def variance_information(self) -> VisitInformation:
         return VisitInformation(self._model, self.solver.norm)
+
+    def visit_covariances(self, effects: Array | None, strata: Array) -> Callable[[Array], Array]:
+        structure = cast(VisitCovariance, self.solution.structure)
+        frames = Frames.complete(self.panel.visit_times, len(structure.dep_params))
+        state = self.solution.state
+        return lambda change: state.unit**2 * structure.matrices(state.theta + change, frames)[strata[:, 0]]

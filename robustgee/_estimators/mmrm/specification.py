@@ -9,6 +9,7 @@ from pandas.api import types
 from robustgee._data.dataset import Dataset
 from robustgee._data.inputs.columns import label
 from robustgee._data.panel.panel import Panel
+from robustgee._estimators import words
 from robustgee._estimators.conditional.solver import ConditionalState
 from robustgee._estimators.conditional.specification import check_norm, downweight_header, keeping_subjects
 from robustgee._estimators.conditional.weights import DEFAULT_NORM
@@ -21,6 +22,7 @@ from robustgee._estimators.mmrm.structures import SpatialExponential, VisitCovar
 from robustgee._estimators.options import Accepted
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification
+from robustgee._estimators.words import Words
 from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._messages import choose, level_label
@@ -93,6 +95,18 @@ class RepeatedSpecification(Specification[ConditionalState]):
 
     def classical(self) -> Self:
         return replace(self, norm=LeastSquares())
+
+    def in_words(self, dataset: Dataset, solution: Solution[ConditionalState], options: FitOptions) -> Words:
+        is_robust = self.norm.downweights
+        by_arm = "" if dataset.scale_labels is None else f", and separate for each level of {dataset.scale_labels.name}"
+        details = [f"It was estimated by {words.likelihood(options.reml)}."]
+        return Words(
+            f"a {'robust ' * is_robust}mixed model for repeated measures (MMRM)",
+            "Mallinckrodt and others, 2008",
+            f"The covariance of the visits was {self.structure.in_words}{by_arm}.",
+            details + words.conditional_weights(self.norm, self.downweight == "both"),
+            is_own=is_robust,
+        )
 
     def header(self, solution: Solution[ConditionalState]) -> Header:
         if not self.norm.downweights:

@@ -8,11 +8,13 @@ from statsmodels.genmod import families
 from robustgee._data.dataset import Dataset
 from robustgee._data.panel.panel import Panel
 from robustgee._data.predictors.predictor import Predictor
+from robustgee._estimators import words
 from robustgee._estimators.options import Accepted
 from robustgee._estimators.ordinal.slopes import slopes_predictor
 from robustgee._estimators.ordinal.solver import OrdinalSolver, OrdinalState
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
+from robustgee._estimators.words import Words
 from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._families.links import LinkLike, resolve_link
@@ -98,6 +100,14 @@ class OrdinalSpecification(Specification[OrdinalState]):
 
     def pooled_residuals(self, panel: Panel, solution: Solution[OrdinalState]) -> Array | None:
         return None
+
+    def in_words(self, dataset: Dataset, solution: Solution[OrdinalState], options: FitOptions) -> Words:
+        dependence = words.working_structure(solution.structure, options.dep_updates == 0)
+        model = (
+            f"a cumulative model for {len(solution.state.values)} ordered values, by generalized estimating equations"
+        )
+        details = words.leverage_weights(self.leverage)
+        return Words(model, "McCullagh, 1980", dependence, details, is_own=solution.structure.correlates)
 
     def header(self, solution: Solution[OrdinalState]) -> Header:
         return chosen(("Categories", str(len(solution.state.values))), ("Leverage", self.leverage))

@@ -9,11 +9,13 @@ from robustgee._data.dataset import Dataset
 from robustgee._data.inputs.arguments import scale_kind
 from robustgee._data.panel.panel import Panel
 from robustgee._data.predictors.curves import NonlinearMean, check_mean
+from robustgee._estimators import words
 from robustgee._estimators.m.specification import MSpecification, least_squares_like
 from robustgee._estimators.options import Accepted
 from robustgee._estimators.rank.solver import RESIDUAL_LIMIT, RankSolver, RankState
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification, chosen
+from robustgee._estimators.words import Words
 from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._messages import choose, number
@@ -125,6 +127,14 @@ class RankSpecification(Specification[RankState]):
     def pooled_residuals(self, panel: Panel, solution: Solution[RankState]) -> Array:
         z = np.clip((panel.endog - solution.mean) / solution.spread, -RESIDUAL_LIMIT, RESIDUAL_LIMIT)
         return solution.structure.whiten(panel, z)
+
+    def in_words(self, dataset: Dataset, solution: Solution[RankState], options: FitOptions) -> Words:
+        dependence = words.working_structure(solution.structure, options.dep_updates == 0)
+        centre = "median" if self.intercept == "median" else "pseudomedian"
+        details = [f"The ranks had the scores {self.norm!r}, and the fit was centred on the {centre} of the residuals."]
+        details += ["Tied responses were spread evenly over their rounding cells."] * bool(solution.state.cell)
+        details += words.spreads(self.scale_by, dataset) + words.leverage_weights(self.leverage)
+        return Words("rank-based generalized estimating equations (GEE)", "Cucos, 2002", dependence, details)
 
     def header(self, solution: Solution[RankState]) -> Header:
         return chosen(

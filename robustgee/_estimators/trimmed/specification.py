@@ -5,6 +5,7 @@ from typing import Self
 
 from robustgee._data.dataset import Dataset
 from robustgee._data.panel.panel import Panel
+from robustgee._estimators import words
 from robustgee._estimators.least_trimmed import HALF, THREE_QUARTERS
 from robustgee._estimators.m.problem import MState
 from robustgee._estimators.m.specification import MSpecification, least_squares_like
@@ -12,6 +13,7 @@ from robustgee._estimators.options import Accepted
 from robustgee._estimators.solution import Solution
 from robustgee._estimators.specification import FitOptions, Header, Specification
 from robustgee._estimators.trimmed.solver import PublishedTrimmedSolver, TrimmedSolver
+from robustgee._estimators.words import Words
 from robustgee._families.choice import FamilyChoice
 from robustgee._families.laws import Law
 from robustgee._messages import true_or_false
@@ -72,6 +74,15 @@ class TrimmedSpecification(Specification[MState]):
         if self.refine:
             return TrimmedSolver(law.solving_for_scale(), self.structure, self.keep, options)
         return PublishedTrimmedSolver(law, self.structure, self.keep, options)
+
+    def in_words(self, dataset: Dataset, solution: Solution[MState], options: FitOptions) -> Words:
+        dependence = words.working_structure(solution.structure, options.dep_updates == 0)
+        details = [f"The trimmed fit kept {self.keep:.0%} of the observations."]
+        if self.refine:
+            details.append(
+                f"It was refined with the score function {Tukey()!r}, which the published method does not do."
+            )
+        return Words("trimmed generalized estimating equations (GEE)", "Herawati and Nisa, 2017", dependence, details)
 
     def header(self, solution: Solution[MState]) -> Header:
         if self.refine:

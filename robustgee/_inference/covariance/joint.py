@@ -45,7 +45,7 @@ class JointErrors:
         """The contrast l of the working coefficients, for each function."""
         return self._further.contrasts(gradients[:, : self.width])
 
-    def _influences(self, gradients: Array) -> Array:
+    def influences(self, gradients: Array) -> Array:
         """(K, k): each subject's contribution to the error of each function."""
         own = self._further.own_influences(gradients[:, : self.width], self.sandwich.corrected)
         return self._coef_influences @ self.contrasts(gradients).T + own
@@ -56,14 +56,14 @@ class JointErrors:
     @cached_property
     def _root(self) -> Array:
         """A matrix R for which R'R is the covariance of all the parameters."""
-        influences = np.hstack([self._influences(batch) for batch in self._in_batches(np.eye(self.width))])
+        influences = np.hstack([self.influences(batch) for batch in self._in_batches(np.eye(self.width))])
         return np.asarray(np.linalg.qr(influences, mode="r"))
 
     def _spread_out(self, gradients: Array) -> Array:
         """A matrix whose cross-products are the functions' covariance, by the cheaper of two routes."""
         if len(gradients) > self.width:
             return self._root @ gradients[:, : self.width].T
-        return np.hstack([self._influences(batch) for batch in self._in_batches(gradients)])
+        return np.hstack([self.influences(batch) for batch in self._in_batches(gradients)])
 
     def errors(self, gradients: Array) -> Array:
         return np.linalg.norm(self._spread_out(gradients), axis=0)
@@ -78,3 +78,6 @@ class JointErrors:
             return np.full(len(gradients), self._covariance.df_each(np.eye(contrasts.shape[1])).min())
         batches = np.array_split(contrasts, len(contrasts) // _DF_AT_ONCE + 1)
         return np.concatenate([self._covariance.df_each(batch) for batch in batches])[codes.ravel()]
+
+    def wishart_df(self, gradients: Array) -> float | None:
+        return self._covariance.wishart_df(self.contrasts(gradients))

@@ -16,7 +16,7 @@ from scipy import sparse
 from robustgee._messages import choose, level_label, listing, suggest
 from robustgee._pickling import pickled_as
 from robustgee._plots import canvas, estimates
-from robustgee._reporting.estimates import Estimates
+from robustgee._reporting.estimates import Repeatable
 from robustgee._typing import Array
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ def _weights(given: object, levels: pd.Index) -> Array:
 
 
 @pickled_as("MarginalContrasts")
-class MarginalContrasts(Estimates):
+class MarginalContrasts(Repeatable):
     """The differences, ratios or odds ratios that :meth:`MarginalMeans.contrasts` returns.
 
     By default, differences are tested against 0, and ratios against 1.

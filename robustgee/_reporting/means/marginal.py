@@ -1,6 +1,6 @@
 """Computing marginal means and trends, and the title and notes of their table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
@@ -66,14 +66,14 @@ class Plan:
         slope: str | None = None,
     ) -> "Plan":
         is_equal = choose("over", over, ("equal", "observed")) == "equal"
-        by_names = _listed(by)
-        factor_names = _listed(factors)
+        by_names = listed(by)
+        factor_names = listed(factors)
         names = by_names + factor_names
         if len(set(names)) < len(names):
             raise ValueError(f"A column is named twice among {names}. Name each once, as a factor or in by.")
         grids = {analysis: Grid(analysis, names, at) for analysis in analyses_of(fits)}
         grid = next(iter(grids.values()))
-        grid.check_names(_listed(slope))
+        grid.check_names(listed(slope))
         if is_equal:
             grid.variables.require_values_of_covariates({*names, *grid.at})
         cells = grid.cells(names)
@@ -84,8 +84,10 @@ class Plan:
         return cls(grids, cells, is_equal, slope, n_by, _conditions(grid, cells, is_equal), covariates)
 
 
-def marginal_means(fits: Fits, plan: Plan, scale: Scale, transform: Transform) -> MarginalMeans:
-    """The table of marginal means or of their slopes."""
+def marginal_means(
+    fits: Fits, plan: Plan, scale: Scale, transform: Transform, average: Callable[["Request"], Linearized] | None = None
+) -> MarginalMeans:
+    """The table of marginal means or of their slopes. ``average`` may take the place of the fits' own averages."""
     on_link = choose("scale", scale, ("response", "link")) == "link"
     grid = next(iter(plan.grids.values()))
     if on_link and transform is not None:
@@ -95,7 +97,7 @@ def marginal_means(fits: Fits, plan: Plan, scale: Scale, transform: Transform) -
     # ``averages`` are as computed, ``means`` are on the scale of the response, and ``shown`` on that of the table.
     request = Request(plan.grids, plan.cells, link, plan.is_equal, on_link, plan.slope)
     if plan.slope is None:
-        averages = Linearized.of(fits, request.averages)
+        averages = average(request) if average else Linearized.of(fits, request.averages)
         if isinstance(link, OriginalScale) and link.is_impossible(averages.values).any():
             warn(
                 f"Some means of {response_name(grid.analysis)} are negative, and so are no square roots. They are NaN."
@@ -114,7 +116,7 @@ def marginal_means(fits: Fits, plan: Plan, scale: Scale, transform: Transform) -
     return MarginalMeans(table, shown, means, plan.n_by, plan.conditions, plan.covariates)
 
 
-def _listed(names: Names) -> list[str]:
+def listed(names: Names) -> list[str]:
     if names is None:
         return []
     if isinstance(names, str):

@@ -12,10 +12,10 @@ from scipy import sparse
 from statsmodels.genmod.families import links
 
 from robustgee._inference.testing.multiplicity import Adjustment
-from robustgee._messages import choose
+from robustgee._messages import choose, true_or_false
 from robustgee._pickling import pickled_as
 from robustgee._plots import canvas, estimates
-from robustgee._reporting.estimates import Estimates, caveats
+from robustgee._reporting.estimates import Estimates, Repeatable, caveats
 from robustgee._reporting.linearized import Linearized, analyses_of, check_size
 from robustgee._reporting.means.contrasts import (
     ContrastSet,
@@ -52,7 +52,7 @@ class _Comparison(NamedTuple):
 
 
 @pickled_as("MarginalMeans")
-class MarginalMeans(Estimates):
+class MarginalMeans(Repeatable):
     """The adjusted means that ``marginal_means`` returns, or the slopes that ``marginal_trends`` returns.
 
     There is a row for each cell. The columns of ``by`` vary slowest, and then each factor in turn.
@@ -92,6 +92,7 @@ class MarginalMeans(Estimates):
         control: Hashable | None = None,
         null: float | None = None,
         alternative: Literal["two-sided", "larger", "smaller"] = "two-sided",
+        interaction: bool = False,
     ) -> MarginalContrasts:
         """Compare the levels of the factors within each cell of ``by``, the later level against the earlier.
 
@@ -117,6 +118,9 @@ class MarginalMeans(Estimates):
         alternative : "two-sided", "larger" or "smaller"
             Whether the alternative is that a contrast differs from ``null``, is larger, or is smaller. A one-sided test
             comes with a one-sided interval.
+        interaction : bool
+            Whether to give the differences of each contrast between every two cells of ``by``, or for ratios their
+            ratios. Any adjustment is then for the whole table.
 
         Examples
         --------
@@ -133,16 +137,22 @@ class MarginalMeans(Estimates):
         >>> means.contrasts(null=1, alternative="larger").pvalues.round(2).tolist()
         [0.36, 0.02]
         """
+        options = {name: value for name, value in locals().items() if name != "self"}
         method = checked_method(method, control)
         scale = choose("scale", scale, ("difference", "ratio", "odds_ratio"))
         adjustment = choose("adjust", adjust, (None, *_ADJUSTMENT_NOTES))
         alternative = choose("alternative", alternative, ("two-sided", "larger", "smaller"))
-        if adjustment == "tukey" and (method != "pairwise" or alternative != "two-sided"):
+        interaction = true_or_false("interaction", interaction)
+        if adjustment == "tukey" and (method != "pairwise" or alternative != "two-sided" or interaction):
             raise ValueError("Tukey's adjustment is for two-sided tests under method='pairwise'. Use adjust='mvt'.")
         is_ratio = scale != "difference"
         linear_null = _linear_null(null, is_ratio)
         comparisons = self._comparisons(method, "/" if is_ratio else "-", control, adjustment)
         means, title = self._on_linear_scale(scale)
+        index = self._contrast_index(comparisons)
+        if interaction:
+            comparisons, index = self._between_cells(comparisons, "/" if is_ratio else "-", adjustment)
+            title = f"{title}, compared between the cells"
         weights = sparse.block_diag([each.contrasts.weights for each in comparisons], format="csr")
         contrasts = means.take(np.concatenate([each.rows for each in comparisons])).combined(weights)
 
@@ -154,12 +164,26 @@ class MarginalMeans(Estimates):
         families = []
         if adjustment:
             families = _families(adjustment, alternative, comparisons, means, contrasts, errors)
-            notes.append(self._adjustment_note(adjustment))
+            notes.append(self._adjustment_note(adjustment, interaction))
         link = links.Log() if is_ratio else None
-        index = self._contrast_index(comparisons)
-        return MarginalContrasts(
+        table = MarginalContrasts(
             index, contrasts.estimate, errors, contrasts.df(), title, notes, link, families, linear_null, alternative
         )
+        return table._made_by((*self._calls, ("contrasts", options)), contrasts)
+
+    def _between_cells(
+        self, comparisons: list[_Comparison], sign: str, adjustment: str | None
+    ) -> tuple[list[_Comparison], pd.Index]:
+        """The differences of the contrasts between the cells of ``by``, as one family, and their index."""
+        within = comparisons[0].contrasts
+        if len(comparisons) < 2 or any(each.contrasts is not within for each in comparisons):
+            raise ValueError("interaction=True needs two or more cells with the same levels. Name their column in by=.")
+        _check_sizes(self._shown, [most_contrasts("pairwise", len(comparisons)) * len(within.labels)], adjustment)
+        cells = self._by_values()[[each.rows[0] for each in comparisons]]
+        between = contrast_set("pairwise", cells, sign, None)
+        index = pd.MultiIndex.from_product([between.labels, within.labels], names=[" ".join(cells.names), "contrast"])
+        both = ContrastSet(list(index), sparse.csr_array(sparse.kron(between.weights, within.weights)), within.notes)
+        return [_Comparison(np.concatenate([each.rows for each in comparisons]), both)], index
 
     def _comparisons(
         self, method: Method, sign: str, control: Hashable | None, adjustment: str | None
@@ -203,9 +227,9 @@ class MarginalMeans(Estimates):
         by_columns = cells.repeat([len(each.contrasts.labels) for each in comparisons]).to_frame(index=False)
         return pd.MultiIndex.from_arrays([*(column for _, column in by_columns.items()), contrasts])
 
-    def _adjustment_note(self, adjustment: str) -> str:
+    def _adjustment_note(self, adjustment: str, is_one_family: bool) -> str:
         note = _ADJUSTMENT_NOTES[adjustment]
-        if self._n_by:
+        if self._n_by and not is_one_family:
             note += f" within each {' and '.join(self._index.names[: self._n_by])}"
         return f"{note}."
 

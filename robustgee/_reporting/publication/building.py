@@ -1,0 +1,151 @@
+"""From a fit, pooled fits or a scenario to its report."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from robustgee._analysis.analysis import Analysis
+from robustgee._data.formula.factors import is_nested
+from robustgee._data.inputs.visits import labels_in_time_order
+from robustgee._data.panel.views import nesting_of
+from robustgee._messages import true_or_false, whole_number
+from robustgee._reporting.linearized import Fits, analyses_of
+from robustgee._reporting.means.contrasts import MarginalContrasts
+from robustgee._reporting.means.table import MarginalMeans
+from robustgee._reporting.publication.effects import (
+    EffectScale,
+    at_in_words,
+    conditions_of,
+    response_of,
+    single_values,
+    warnings_in,
+)
+from robustgee._reporting.publication.methods import footnotes
+from robustgee._reporting.publication.report import Report, count_subjects
+from robustgee._typing import Array
+
+
+class Source(Protocol):
+    """What has marginal means."""
+
+    @property
+    def _fits(self) -> Fits: ...
+
+    @property
+    def _classical(self) -> "Source": ...
+
+    @property
+    def _errors_in_words(self) -> str | None:
+        """Where its standard errors come from, if they are not those of the fits."""
+
+    def _population(self, factor: str) -> tuple[pd.DataFrame, Array, str]:
+        """The rows that count, the subject of each, and a sentence that says who those are."""
+
+
+def observed_population(analysis: Analysis, factor: str) -> tuple[pd.DataFrame, Array, str]:
+    """The fitted rows. In a nest such as patients within sites, the subjects are the largest units in one arm."""
+    dataset = analysis.study.dataset
+    assert dataset.frame is not None
+    subjects = dataset.subject
+    name = dataset.subject_labels.name
+    if dataset.random is not None and dataset.random.crossed is None:
+        arms = pd.factorize(dataset.frame[factor])[0]
+        for level, groups in enumerate(nesting_of(analysis.fit.panel).groups):
+            codes = analysis.study.by_row(groups.code)
+            if is_nested(codes, arms):
+                subjects = codes
+                name = [name, *dataset.random.level_names][level]
+                break
+    return dataset.frame, subjects, f"n is the number of subjects ({name}) with a response"
+
+
+def _visits(analysis: Analysis, by: list[str]) -> tuple[str | None, pd.Series]:
+    """The column of ``by`` that labels the visits, if there is one, and the time of each label in order."""
+    dataset = analysis.study.dataset
+    times = dataset.visit_times[dataset.visit]
+    for name in by if dataset.has_time and dataset.frame is not None else ():
+        assert dataset.frame is not None
+        if name in dataset.frame and labels_in_time_order(dataset.frame[name], dataset.subject, times) is not None:
+            return name, pd.Series(times).groupby(dataset.frame[name].to_numpy(object)).median().sort_values()
+    return None, pd.Series()
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of ``report`` that decide its numbers."""
+
+    factor: str
+    by: list[str]
+    reference: Hashable | None
+    at: Mapping[str, object]
+    scale: EffectScale
+    adjust: str | None
+
+    def tables(self, source: Source) -> tuple[MarginalMeans, MarginalContrasts]:
+        compared = self.scale.means(source, self.factor, self.by, self.at)
+        contrasts = self.scale.contrasts(compared, self.reference, adjust=self.adjust)
+        if self.scale.on_link:
+            return replace(self.scale, on_link=False).means(source, self.factor, self.by, self.at), contrasts
+        return compared, contrasts
+
+
+def report(
+    source: Source,
+    request: Request,
+    classical: bool,
+    alpha: float,
+    decimals: int | None,
+    labels: Mapping[str, str],
+    title: str | None,
+) -> Report:
+    if not isinstance(request.factor, str):
+        raise TypeError("factor must be the name of one column, such as the arm. Give any others as by=.")
+    analyses = analyses_of(source._fits)
+    if true_or_false("classical", classical) and not analyses[0].study.specification.downweights:
+        raise ValueError("This fit is the classical one. Leave classical out, or call report on the robust fit.")
+    held = {name: values for name, values in request.at.items() if name not in (request.factor, *request.by)}
+    visit, times = _visits(analyses[0], request.by)
+    if visit is not None and times.index.inferred_type == "string":
+        request = replace(request, at={visit: times.index.tolist(), **request.at})
+
+    tables = [request.tables(each) for each in ([source, source._classical] if classical else [source])]
+    means, contrasts = tables[0]
+    cells = means.params.index
+    levels = cells.get_level_values(-1)
+    is_reference = np.asarray(levels == (levels[0] if request.reference is None else request.reference))
+    if len(contrasts.params) != (~is_reference).sum():
+        raise ValueError(f"Some cell of {request.by} lacks the reference. Use marginal_means and its contrasts.")
+
+    rows, subjects, who = source._population(request.factor)
+    conditions = cells.to_frame(index=False).assign(**single_values(held))
+    notes = [f"{who}.", *footnotes(analyses, source._errors_in_words)]
+    if classical:
+        notes.append("The classical fit is the same model with every weight at 1.")
+    notes += [note for note in conditions_of(contrasts) if note not in notes]
+    response = response_of(analyses[0], request.scale, labels)
+    names = [labels.get(name, name) for name in cells.names]
+    return Report(
+        _counts=count_subjects(rows, subjects, conditions),
+        _means=[each.summary_frame(alpha) for each, _ in tables],
+        _contrasts=[each.summary_frame(alpha).set_axis(cells[~is_reference]).reindex(cells) for _, each in tables],
+        _is_reference=is_reference,
+        _title=title or f"{response}{at_in_words(held, labels)}, by {' and '.join(names)}",
+        _notes=notes + warnings_in(contrasts),
+        _mean_name=request.scale.mean_name,
+        _contrast_name=request.scale.name(contrasts),
+        _factors=(100.0 if request.scale.is_percent else 1.0, request.scale.factor),
+        _is_ratio=request.scale.is_ratio,
+        _alpha=alpha,
+        _decimals=None if decimals is None else whole_number("decimals", decimals, 0),
+        _labels=names,
+        _response=response,
+        _times=_cell_times(conditions[visit], times) if request.by == [visit] else None,
+    )
+
+
+def _cell_times(visits: pd.Series, times: pd.Series) -> Array:
+    """A visit that is a number is its own time, which may lie between those of the data."""
+    return (visits if visits.dtype.kind in "fiu" else times[visits.tolist()]).to_numpy(float)

@@ -1,0 +1,240 @@
+"""A treatment's effect in each level of some columns, from a model with each column's interactions in turn."""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustgee._data.dataset import Dataset
+from robustgee._data.dropout import with_dropout
+from robustgee._data.formula.design import Design
+from robustgee._data.formula.lookup import term_column
+from robustgee._data.formula.text import sides
+from robustgee._data.inputs.columns import is_categorical, is_missing
+from robustgee._data.inputs.visits import labels_in_time_order
+from robustgee._messages import level_label, suggest, warn
+from robustgee._reporting.linearized import analyses_of
+from robustgee._reporting.publication.effects import (
+    EffectScale,
+    EffectTable,
+    at_in_words,
+    compared,
+    conditions_of,
+    effect_columns,
+    response_of,
+    single_values,
+    warnings_in,
+)
+from robustgee._reporting.publication.methods import footnotes
+from robustgee._reporting.publication.report import count_subjects
+from robustgee._typing import Array
+from robustgee.exceptions import FitError
+
+# A column of numbers with more values than this is continuous, and so is any column with more than the second.
+_MOST_NUMBERS = 10
+_MOST_LEVELS = 50
+# An effect needs at least this many subjects in each of its two arms.
+_FEWEST_SUBJECTS = 2
+_OVERALL = ("Overall", "All")
+
+
+class Subgroups:
+    """``source`` is a fit or pooled fits. The first fit's rows decide which levels are too small."""
+
+    def __init__(
+        self, source: Any, factor: str, reference: Hashable | None, at: Mapping[str, object] | None, scale: EffectScale
+    ) -> None:
+        self._source = source
+        self._analysis = analyses_of(source._fits)[0]
+        self._factor = factor
+        self._at = at
+        self._scale = scale
+        if self._analysis.constraints or self._analysis.study.specification.mean is not None:
+            raise ValueError("Subgroups add terms to the formula, so the fit can have no constraints and no mean=.")
+        means = scale.means(source, factor, None, at)
+        self._overall = scale.contrasts(means, reference)
+        arms = means.params.index.tolist()
+        self._reference = arms[0] if reference is None else reference
+        self._others = [arm for arm in arms if arm != self._reference]
+        self._rows, self._subjects, self._who = source._population(factor)
+        self._visit_columns = _visit_columns(self._analysis.study.dataset)
+        self._notes: list[str] = []
+
+    def table(self, names: list[str], labels: Mapping[str, str]) -> EffectTable:
+        sizes = self._sizes(pd.DataFrame(index=[0]))[0]
+        parts = [effect_columns(self._overall).assign(n=sizes[0] + sizes[1:], **{"interaction p": np.nan})]
+        keys: list[tuple[str, Hashable]] = [_OVERALL]
+        for name in dict.fromkeys(names):
+            levels = self._levels(name)
+            parts.append(self._of_column(name, levels))
+            keys += [(name, level) for level in levels]
+        contrasts = self._overall.params.index
+        index = pd.MultiIndex.from_tuples(
+            [(*key, contrast) for key in keys for contrast in contrasts], names=["column", "level", "contrast"]
+        )
+        effects = pd.concat(parts).set_axis(index if len(contrasts) > 1 else index.droplevel("contrast"))
+
+        response = response_of(self._analysis, self._scale, labels)
+        title = f"{response}{at_in_words(self._at, labels)}: {compared(self._others, self._reference)}, by subgroup"
+        notes = [
+            f"{self._who}, in the two arms together.",
+            *footnotes(analyses_of(self._source._fits)),
+            "For each set of subgroups, that model was fitted again with their interactions with the arm and any "
+            "visit.",
+            *conditions_of(self._overall),
+            *warnings_in(self._overall),
+            *self._notes,
+        ]
+        name = self._scale.name(self._overall)
+        return EffectTable(effects, self._scale, name, title, notes, "Subgroup", self._lines(keys, labels))
+
+    def _lines(self, keys: list[tuple[str, Hashable]], labels: Mapping[str, str]) -> list[tuple[str, int | None]]:
+        """The table's labels, each with its row of the effects. A column's name is a heading, and has no row."""
+        arms = list(map(level_label, self._others))
+        lines: list[tuple[str, int | None]] = [(_OVERALL[0], 0)]
+        if len(arms) > 1:
+            lines = [(_OVERALL[0], None), *((arm, row) for row, arm in enumerate(arms))]
+        for place, (name, level) in enumerate(keys[1:], start=1):
+            if place == 1 or name != keys[place - 1][0]:
+                lines.append((labels.get(name, name), None))
+            for row, arm in enumerate(arms, start=place * len(arms)):
+                lines.append((f"{level_label(level)}: {arm}" if len(arms) > 1 else level_label(level), row))
+        return lines
+
+    def _levels(self, name: str) -> pd.Index:
+        if name not in self._rows:
+            raise ValueError(
+                f"The fit's data have no column {name!r}. A saved fit keeps only those of its model. "
+                f"{suggest(name, self._rows)}"
+            )
+        if name == self._factor or name in self._visit_columns:
+            raise ValueError(f"{name!r} is the arm or the visit, and no subgroup. For each visit, use report with by=.")
+        column = self._rows[name]
+        lacks = is_missing(column)
+        levels = pd.Index(pd.factorize(column[~lacks], sort=True)[1].tolist(), name=name, tupleize_cols=False)
+        if len(levels) > (_MOST_NUMBERS if column.dtype.kind in "fiu" else _MOST_LEVELS):
+            raise ValueError(
+                f"{name!r} has {len(levels)} values, which are too many for subgroups. Cut it into a few, as "
+                f"pd.qcut(data[{name!r}], 3) does, or if they are codes make it text. Then fit again."
+            )
+        if not len(levels):
+            raise ValueError(f"{name!r} is missing in every row. Leave it out.")
+        if lacks.any():
+            self._notes.append(f"The subgroups of {name} leave out {lacks.sum()} observations in which it is missing.")
+        return levels
+
+    def _sizes(self, levels: pd.DataFrame) -> Array:
+        """(levels, arms): the numbers of subjects, with the reference first."""
+        arms = pd.DataFrame({self._factor: [self._reference, *self._others]})
+        held = {name: value for name, value in single_values(self._at).items() if name in self._visit_columns}
+        cells = levels.merge(arms, how="cross").assign(**held)
+        return count_subjects(self._rows, self._subjects, cells).reshape(len(levels), -1)
+
+    def _of_column(self, name: str, levels: pd.Index) -> pd.DataFrame:
+        """A row for each level and contrast. While the fit fails, it is tried again without its weakest level."""
+        sizes = self._sizes(levels.to_frame(index=False))
+        is_kept = sizes >= _FEWEST_SUBJECTS
+        is_kept &= is_kept[:, :1] & is_kept[:, 1:].any(axis=1, keepdims=True)
+        cells = pd.MultiIndex.from_product([levels, [self._reference, *self._others]])
+        index = pd.MultiIndex.from_product([levels, self._overall.params.index])
+        effects = pd.DataFrame(np.nan, index, ["centre", "error", "df"])
+        pvalue = np.nan
+        for weakest in np.lexsort((sizes.min(axis=1), ~self._have_flat_cells(name, levels))):
+            if not is_kept[weakest].any():
+                continue
+            try:
+                found, pvalue = self._effects(name, cells[is_kept.ravel()])
+            except FitError:
+                is_kept[weakest] = False
+                self._notes.append(f"The model could not be fitted with {name} = {level_label(levels[weakest])}.")
+            else:
+                effects = found.reindex(index)
+                break
+        return effects.assign(n=(sizes[:, :1] + sizes[:, 1:]).ravel(), **{"interaction p": pvalue})
+
+    def _have_flat_cells(self, name: str, levels: pd.Index) -> Array:
+        """For each level, whether the response is constant in some arm and visit, as it is where no event occurred."""
+        keys = [self._rows[column].to_numpy(object) for column in (name, self._factor, *self._visit_columns)]
+        is_flat = pd.Series(self._analysis.study.dataset.endog).groupby(keys, sort=False).nunique() == 1
+        return levels.isin(is_flat.index.get_level_values(0)[is_flat])
+
+    def _effects(self, name: str, cells: pd.MultiIndex) -> tuple[pd.DataFrame, float]:
+        """The contrasts in each level and the p-value for interaction, from the rows in these levels and arms."""
+        levels = cells.unique(0)
+        change = partial(_with_interactions, name=name, factor=self._factor, cells=cells, visits=self._visit_columns)
+        at = {column: values for column, values in (self._at or {}).items() if column != name}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            source = self._source._refitted(change)
+            if not all(analysis.estimates.converged for analysis in analyses_of(source._fits)):
+                raise FitError("The fit did not converge.")
+            means = self._scale.means(source, self._factor, name if len(levels) > 1 else None, at)
+            contrasts = self._scale.contrasts(means, self._reference)
+            pvalue = self._interaction_pvalue(means) if len(levels) > 1 else np.nan
+        for message in dict.fromkeys(str(warning.message) for warning in caught):
+            warn(f"In the fit by {name}: {message}")
+        self._notes += [note.replace("Warning", f"Warning for {name}", 1) for note in warnings_in(contrasts)]
+        effects = effect_columns(contrasts)
+        return (effects if len(levels) > 1 else pd.concat({levels[0]: effects})), pvalue
+
+    def _interaction_pvalue(self, means: Any) -> float:
+        differences = self._scale.contrasts(means, self._reference, interaction=True)._tested
+        assert differences is not None
+        try:
+            return differences.independent().joint_test("", "").pvalue
+        except FitError:
+            return np.nan
+
+
+def _visit_columns(dataset: Dataset) -> list[str]:
+    """The columns of the formula that say when a row was observed."""
+    assert dataset.design is not None and dataset.frame is not None
+    times = dataset.visit_times[dataset.visit]
+    names = []
+    for name in dataset.design.frame:
+        column = dataset.frame[name]
+        is_function_of_time = column.groupby(dataset.visit).nunique().max() == 1 and column.nunique() > 1
+        if is_function_of_time or labels_in_time_order(column, dataset.subject, times) is not None:
+            names.append(name)
+    return names
+
+
+def _with_interactions(dataset: Dataset, name: str, factor: str, cells: pd.MultiIndex, visits: list[str]) -> Dataset:
+    """The rows in these cells of the column and the arm, with the column's interactions in their design."""
+    assert dataset.design is not None and dataset.frame is not None
+    design = dataset.design
+    keys = pd.MultiIndex.from_arrays([dataset.frame[column].to_numpy(object) for column in (name, factor)])
+    taken = dataset.take(np.flatnonzero(keys.isin(cells)))
+    assert taken.frame is not None
+    frame = taken.frame.copy(deep=False)
+    if name not in design.frame:
+        frame[name] = term_column(frame[name], {"coded"}, is_covariate=True, handles_missing=False)
+    used = list(dict.fromkeys([*design.frame, name] if len(cells.unique(0)) > 1 else design.frame))
+    for column in filter(lambda column: is_categorical(frame[column]), used):
+        frame[column] = frame[column].cat.remove_unused_categories()
+
+    formula = _formula(design, name, {factor, *visits}, is_divided=len(cells.unique(0)) > 1)
+    new_design, exog, names = Design.build(formula, frame, used, design.scope)
+    changed = replace(taken, frame=frame, design=new_design, exog=exog, exog_names=names)
+    if dataset.dropout is None:
+        return changed
+    staying = dataset.dropout.design
+    return with_dropout(changed, sides(staying.formula)[1], dataset.dropout.cap, staying.scope)
+
+
+def _formula(design: Design, name: str, crossed: set[str], is_divided: bool) -> str:
+    """The formula with the column as a factor, crossed with each term that reads only the ``crossed`` columns."""
+    coded = f"C({name})" if name.isidentifier() else f"C(Q({name!r}))"
+    removed = ""
+    added = f" + {coded}"
+    for label, term in design.described.items():
+        columns = set(term.columns)
+        if name in columns and columns - {name} <= crossed:
+            removed += f" - {label}"  # The new terms span the column's own.
+        elif columns and columns <= crossed:
+            added += f" + {coded}:{label}"
+    return design.formula + removed + added * is_divided

@@ -1,0 +1,1 @@
+"""The public classes for assumptions about those who left a trial."""
