@@ -18,6 +18,8 @@ PUBLIC_MODULES = [rg, smf, rg.norms, rg.cov_struct, rg.datasets]
 RETURNED_CLASSES = (
     rg.RobustGEEResults,
     rg.PooledResults,
+    rg.Scenario,
+    rg.Report,
     rg.Estimates,
     rg.HypothesisTest,
     rg.Influence,

@@ -23,9 +23,10 @@ _CHARACTER = 5.2
 # Labels are wrapped at this many characters, and those of a forest plot at the second.
 _LABEL_WIDTH = 26
 _STUB_WIDTH = 38
-# Tick labels stand side by side if that many times the closest gap's share of the axis holds the longest.
+# The x axis is as wide as this many characters, and a key of the legend without its label as the second.
 _AXIS_CHARACTERS = 70
-# Labels that it does not hold are wrapped if there are at most this many, and otherwise turned.
+_KEY_CHARACTERS = 8
+# Tick labels that do not fit side by side are wrapped if there are at most this many, and otherwise turned.
 _MOST_WRAPPED = 4
 # Visits are drawn at their times, unless the closest two would then be under this share of the axis apart.
 _LEAST_GAP = 0.055
@@ -67,7 +68,8 @@ def means_with_counts(
         for position, count in zip(x, counts[cells], strict=True):
             _write_under(ax, str(count), position, series + 1)
     if arms:
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=min(len(names), 3), frameon=False, fontsize="small")
+        n_columns = _AXIS_CHARACTERS // (min(max(map(len, names)), _LABEL_WIDTH) + _KEY_CHARACTERS)
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=n_columns, frameon=False, fontsize="small")
 
 
 def _set_visit_axis(ax: Axes, ticks: pd.Index, times: pd.Series | None) -> tuple[Array, float]:

@@ -321,11 +321,12 @@ class Design:
         fitted = self.frame[column.name]
         if column.dtype == fitted.dtype and column.dtype in (np.int64, np.float64, bool) and not column.hasnans:
             return columns.with_sas_zeros(column)
+        is_ready = columns.is_categorical(fitted) and (column.dtype == object or column.dtype is fitted.dtype)
+        if is_ready and column.isin(fitted.cat.categories).all():
+            return column.astype(fitted.dtype)  # The categories may mix text and numbers, as SPSS's labels do.
         column = column.mask(columns.is_missing(column))
         if fitted.dtype.kind == "O" and not columns.is_categorical(fitted):
             return column.astype(object)
-        if columns.is_categorical(fitted) and column.dtype == object and column.isin(fitted.cat.categories).all():
-            return column.astype(fitted.dtype)  # The categories may mix text and numbers, as SPSS's labels do.
         column = columns.plain(column)
         if fitted.dtype.kind in "bif" and column.dtype.kind != fitted.dtype.kind:
             values = pd.Series(columns.numbers(column), index=column.index)

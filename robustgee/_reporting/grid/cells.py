@@ -127,11 +127,10 @@ class Cells:
         given = given[[name for name in needed if name in given]]
         positions, representatives = distinct_rows(given, list(given))
 
-        rows = given.iloc[representatives].reset_index(drop=True)
-        is_impossible = rows.isna().any(axis=1).to_numpy()  # An imputed data set may lack a cell that another has.
-        rows = rows.fillna(0).astype(int)
-        rows[_CELL] = np.arange(len(rows))
-        rows[_WEIGHT] = np.where(is_impossible, np.nan, 1.0)
+        codes = given.to_numpy(float)[representatives]
+        is_impossible = np.isnan(codes).any(axis=1)  # An imputed data set may lack a cell that another has.
+        columns = dict(zip(given, np.nan_to_num(codes).astype(int).T, strict=True))
+        rows = pd.DataFrame({**columns, _CELL: np.arange(len(codes)), _WEIGHT: np.where(is_impossible, np.nan, 1.0)})
         for name in needed:
             if name in rows:
                 continue

@@ -72,6 +72,7 @@ def _by_visit(trial: Trial, shifts: pd.Series) -> Array:
     raise ValueError(f"delta names visits that the data lack. They are {listing(visits, 12)}.")
 
 
+@pickled_as("VisitCoefficients")
 @dataclass(frozen=True, eq=False)
 class VisitCoefficients:
     """The r working coefficients at each of m visits, side by side."""
@@ -101,14 +102,19 @@ def jackknifed(influences: Array) -> Array:
 @pickled_as("ShiftedLinearized")
 @dataclass(frozen=True, eq=False)
 class Shifted(Linearized):
-    """Functions whose ``gradients`` are in the coefficients of a ``VisitCoefficients``, whose arrays these are."""
+    """Functions whose ``gradients`` are in the coefficients at each visit."""
 
-    terms: Array
-    slopes: Array
+    visits: VisitCoefficients
+
+    def under(self, visits: VisitCoefficients) -> Self:
+        """The same functions, which must be linear, of the coefficients under another assumption."""
+        return replace(
+            self, values=self.values + self.gradients @ (visits.changes - self.visits.changes), visits=visits
+        )
 
     @property
     def influences(self) -> Array:
-        return self.terms @ self.gradients[0].T
+        return self.visits.influences @ self.gradients[0].T
 
     @property
     def covariance(self) -> Array:
@@ -125,21 +131,31 @@ class Shifted(Linearized):
     @property
     def _through_coefficients(self) -> Linearized:
         basis = analyses_of(self.fits)[0].estimates.basis
-        return Linearized(self.fits, self.values, self.gradients @ self.slopes @ np.linalg.pinv(basis))
+        return Linearized(self.fits, self.values, self.gradients @ self.visits.slopes @ np.linalg.pinv(basis))
 
     def df(self) -> Array:
         """Those of the sandwich, for the contrast through which the fit's coefficients act."""
-        return analyses_of(self.fits)[0].fit.leverage.df_each(self.gradients[0] @ self.slopes)
+        return analyses_of(self.fits)[0].fit.leverage.df_each(self.gradients[0] @ self.visits.slopes)
 
     def joint_test(self, name: str, null: str) -> HypothesisTest:
-        contrasts = self.gradients[0] @ self.slopes
+        contrasts = self.gradients[0] @ self.visits.slopes
         df = analyses_of(self.fits)[0].fit.leverage.df_joint(contrasts)
         return refer(name, null, quadratic_form(self.values[0], self.covariance), len(contrasts), df)
 
 
 def shifted_averages(fits: Fits, trial: Trial, coefficients: VisitCoefficients, request: Request) -> Shifted:
     """The cells' means under the assumption. Those of cells that do not name the visit are averaged over the visits."""
-    (analysis,) = analyses_of(fits)
+    grid = request.grids[trial.analysis]
+    key = (*request.cells.levels, request.is_equal, *((name, *values) for name, values in grid.at.items()))
+    if key not in trial.averages:
+        trial.averages[key] = _averages(trial, request)
+    values, gradients = trial.averages[key]
+    return Shifted(fits, (values + gradients @ coefficients.changes)[None], gradients[None], coefficients)
+
+
+def _averages(trial: Trial, request: Request) -> tuple[Array, Array]:
+    """The fit's own means of the cells, and their gradients in the coefficients at each visit."""
+    analysis = trial.analysis
     name = trial.planned.visit_column
     n_cells = len(request.cells)
     if name not in request.cells.levels:
@@ -155,6 +171,5 @@ def shifted_averages(fits: Fits, trial: Trial, coefficients: VisitCoefficients, 
     contrasts = np.nan_to_num(rows) @ analysis.estimates.basis
     gradients = np.zeros((len(visits), trial.planned.shape[1], contrasts.shape[1]))
     gradients[np.arange(len(visits)), visits] = contrasts
-    gradients = gradients.reshape(-1, n_cells, len(coefficients.changes)).mean(axis=0)
-    values = values.reshape(-1, n_cells).mean(axis=0) + gradients @ coefficients.changes
-    return Shifted(fits, values[None], gradients[None], coefficients.influences, coefficients.slopes)
+    gradients = gradients.reshape(-1, n_cells, gradients[0].size)
+    return values.reshape(-1, n_cells).mean(axis=0), gradients.mean(axis=0)

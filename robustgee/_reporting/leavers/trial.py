@@ -51,6 +51,8 @@ class Trial:
         responses = np.where(fit.solution.weights > 0, fit.panel.endog, fit.solution.judged_against[0])
         self._responses = planned.widen(study.by_row(responses))
         self.leavers = np.flatnonzero(planned.has_left[:, -1])
+        #: Speed only: the means of the cells that scenarios have asked for, with their gradients.
+        self.averages: dict[Hashable, tuple[Array, Array]] = {}
 
     def _histories(self, subjects: Array) -> Histories:
         return Histories(self.planned.seen[subjects], self.planned.has_left[subjects], self._added[subjects])

@@ -9,7 +9,8 @@ import pandas as pd
 
 from robustgee._analysis.analysis import Analysis
 from robustgee._data.formula.factors import is_nested
-from robustgee._data.inputs.visits import labels_in_time_order
+from robustgee._data.inputs.columns import is_categorical
+from robustgee._data.inputs.visits import labels_in_time_order, with_order_of_numbers
 from robustgee._data.panel.views import nesting_of
 from robustgee._messages import true_or_false, whole_number
 from robustgee._reporting.linearized import Fits, analyses_of
@@ -51,7 +52,7 @@ def observed_population(analysis: Analysis, factor: str) -> tuple[pd.DataFrame, 
     assert dataset.frame is not None
     subjects = dataset.subject
     name = dataset.subject_labels.name
-    if dataset.random is not None and dataset.random.crossed is None:
+    if dataset.random is not None:
         arms = pd.factorize(dataset.frame[factor])[0]
         for level, groups in enumerate(nesting_of(analysis.fit.panel).groups):
             codes = analysis.study.by_row(groups.code)
@@ -108,8 +109,10 @@ def report(
         raise ValueError("This fit is the classical one. Leave classical out, or call report on the robust fit.")
     held = {name: values for name, values in request.at.items() if name not in (request.factor, *request.by)}
     visit, times = _visits(analyses[0], request.by)
+    orders = _orders_of_numbers(analyses[0], request.by)
     if visit is not None and times.index.inferred_type == "string":
-        request = replace(request, at={visit: times.index.tolist(), **request.at})
+        orders[visit] = times.index.tolist()
+    request = replace(request, at={**orders, **request.at})
 
     tables = [request.tables(each) for each in ([source, source._classical] if classical else [source])]
     means, contrasts = tables[0]
@@ -144,6 +147,18 @@ def report(
         _response=response,
         _times=_cell_times(conditions[visit], times) if request.by == [visit] else None,
     )
+
+
+def _orders_of_numbers(analysis: Analysis, by: list[str]) -> dict[str, list[str]]:
+    """For each of these columns that has labels such as "Week 2" and "Week 12", those in the order of their numbers."""
+    frame = analysis.study.dataset.frame
+    orders = {}
+    for name in by:
+        if frame is not None and name in frame:
+            labels = with_order_of_numbers(frame[name].drop_duplicates())
+            if is_categorical(labels) and labels.cat.ordered:
+                orders[name] = labels.sort_values().tolist()
+    return orders
 
 
 def _cell_times(visits: pd.Series, times: pd.Series) -> Array:

@@ -12,14 +12,13 @@ import pandas as pd
 from statsmodels.genmod.families import links
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._data.formula.text import sides, variables
 from robustgee._messages import choose, level_label
 from robustgee._pickling import pickled_as
 from robustgee._plots import canvas, publication
 from robustgee._reporting.estimates import Estimates
 from robustgee._reporting.means.contrasts import MarginalContrasts
 from robustgee._reporting.means.marginal import Names
-from robustgee._reporting.means.quantities import ratio_of_means, transformation_of
+from robustgee._reporting.means.quantities import capitalized, original_scale, ratio_of_means, transformation_of
 from robustgee._reporting.means.table import MarginalMeans
 from robustgee._reporting.publication import sheet, word
 from robustgee._reporting.publication.figures import decimals_for, fixed, interval_texts, pvalue_text
@@ -31,6 +30,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_PERCENT = "Adjusted %"
+_MEAN_SCORE = "Mean score"
+# The starts of the notes under a table of contrasts that a report words otherwise, or does not need.
+_OTHER_NOTES = ("Warning", "Pooled over", "What is not estimable", "The linear predictor")
+
 
 @dataclass(frozen=True)
 class EffectScale:
@@ -41,30 +45,21 @@ class EffectScale:
 
     scale: str
     options: dict[str, Any]
-    on_link: bool
-    is_percent: bool
+    on_link: bool = False
+    is_percent: bool = False
+    mean_name: str = "Adjusted mean"
 
     @classmethod
     def of(cls, analysis: Analysis, scale: str | None, options: Mapping[str, Any]) -> Self:
         """The scale on which the model's own coefficients lie, unless the caller names another."""
-        options = dict(options)
-        link = analysis.estimates.family.link
-        is_logit = type(link).__name__.lower() == "logit"
-        is_score = not analysis.study.law.links_mean and options.get("above") is None
-        natural = "odds_ratio" if is_logit else "ratio" if isinstance(link, links.Log) else "difference"
-        if options.get("quantile") is not None:
-            natural = "difference"
-        if analysis.study.law.is_linear:
-            transformation = transformation_of(analysis)
-            if transformation is not None and transformation.logged:
-                options.setdefault("transform", "auto")
-            if str(options.get("transform")).startswith("log") or (
-                transformation and transformation.logged and options["transform"]
-            ):
-                natural = "odds_ratio" if options["transform"] == "logit" else "ratio"
+        law = analysis.study.law
+        transformation = transformation_of(analysis)
+        if law.is_linear and transformation is not None and transformation.logged:
+            options = {"transform": "auto", **options}
+        natural, mean_name = _natural_scale(analysis, options)
         scale = natural if scale is None else choose("scale", scale, ("difference", "ratio", "odds_ratio"))
-        is_risk = not is_score and (not analysis.study.law.links_mean or ratio_of_means(analysis) == "risk ratio")
-        return cls(scale, options, is_score and scale == "odds_ratio", is_risk)
+        on_link = mean_name == _MEAN_SCORE and scale == "odds_ratio"
+        return cls(scale, dict(options), on_link, mean_name == _PERCENT, mean_name)
 
     @property
     def is_ratio(self) -> bool:
@@ -74,15 +69,6 @@ class EffectScale:
     def factor(self) -> float:
         """What the contrasts are multiplied by when they are printed."""
         return 100.0 if self.is_percent and not self.is_ratio else 1.0
-
-    @property
-    def mean_name(self) -> str:
-        """What a mean is called in a heading."""
-        if self.options.get("quantile") is not None:
-            return f"Adjusted {self.options['quantile']:g} quantile"
-        if self.is_percent:
-            return "Adjusted %"
-        return "Geometric mean" if self.options.get("transform") and self.scale == "ratio" else "Adjusted mean"
 
     def means(self, source: Any, factor: str, by: Names, at: Mapping[str, object] | None) -> MarginalMeans:
         """The means whose contrasts are the effects."""
@@ -97,6 +83,25 @@ class EffectScale:
         if not self.is_ratio:
             return "Difference, % points" if self.is_percent else "Difference"
         return contrasts._title.partition(" of ")[0]
+
+
+def _natural_scale(analysis: Analysis, options: Mapping[str, Any]) -> tuple[str, str]:
+    """The scale of the model's coefficients, and what the means that these options ask for are called."""
+    link = analysis.estimates.family.link
+    is_log = isinstance(link, links.Log)
+    of_link = "odds_ratio" if type(link).__name__.lower() == "logit" else "ratio" if is_log else "difference"
+    if options.get("quantile") is not None:
+        return "difference", f"Adjusted {options['quantile']:g} quantile"
+    if not analysis.study.law.links_mean:
+        return of_link, _MEAN_SCORE if options.get("above") is None else _PERCENT
+    way_back = original_scale(analysis, options.get("transform"))
+    if way_back is not None:
+        natural = {"log": "ratio", "logit": "odds_ratio"}.get(way_back.kind, "difference")
+        return "difference" if way_back.shift else natural, capitalized(way_back.name_of("mean"))
+    if ratio_of_means(analysis) == "risk ratio":
+        return of_link, _PERCENT
+    is_rate = is_log and analysis.study.dataset.total_offset is not None
+    return of_link, "Adjusted rate" if is_rate else "Adjusted mean"
 
 
 class Published:
@@ -140,7 +145,8 @@ def interval_name(alpha: float) -> str:
 
 def conditions_of(table: Estimates) -> list[str]:
     """The notes of a table of contrasts that say what is averaged over, what is held and what is adjusted."""
-    return [note for note in table._notes if not note.startswith(("Warning", "Pooled over", "What is not estimable"))]
+    notes = [note for note in table._notes if not note.startswith(_OTHER_NOTES)]
+    return [f"The estimates are at {note[3:]}" if note.startswith("At ") else note for note in notes]
 
 
 @pickled_as("EffectTable")
@@ -204,9 +210,10 @@ class EffectTable(Published, Estimates):
         for place, (label, row) in enumerate(self._lines):
             cells = ["" if row is None else column[row] for column in columns.values()]
             if has_tests:
-                # The test of interaction stands beside the heading of its column.
+                # The test of interaction stands beside the first heading of its column.
                 following = None if row is not None else self._lines[place + 1][1]
-                cells.append("" if following is None else pvalue_text(frame["interaction p"].iloc[following]))
+                is_first = following and frame.index[following][0] != frame.index[following - 1][0]
+                cells.append(pvalue_text(frame["interaction p"].iloc[following]) if is_first else "")
             rows.append(Row([label, *cells], row is None or (has_tests and not place)))
         return Sheet(self._title, [self._stub, *columns, *["P for\ninteraction"] * has_tests], rows, self._notes)
 
@@ -256,8 +263,9 @@ def compared(arms: Sequence[Any], reference: Hashable) -> str:
 def response_of(analysis: Analysis, scale: EffectScale, labels: Mapping[str, str]) -> str:
     """What the means are of, under the caller's label if it has one."""
     name = analysis.report.left[0][1]
-    if scale.options.get("transform") and analysis.study.dataset.design is not None:
-        name = ", ".join(variables(sides(analysis.study.dataset.design.formula)[0]))
+    transformation = transformation_of(analysis)
+    if scale.options.get("transform") and transformation is not None:
+        name = transformation.original
     name = labels.get(name, name)
     above = scale.options.get("above")
     return name if above is None else f"{name} above {level_label(above)}"

@@ -9,6 +9,8 @@ from robustgee._typing import Array
 NOT_ESTIMABLE = "Not estimable"
 # A number as large as this is written with an exponent.
 _LARGEST_FIXED = 1e9
+# A limit near no effect gets at most this many further decimals.
+_MOST_FURTHER = 2
 
 
 def decimals_for(errors: Array) -> int:
@@ -38,11 +40,21 @@ def pvalue_text(pvalue: float) -> str:
 def interval_texts(frame: pd.DataFrame, is_ratio: bool, factor: float = 1.0, decimals: int | None = None) -> list[str]:
     """Each row of a table of estimates as "estimate (lower to upper)", after multiplication by the factor."""
     values = factor * frame.iloc[:, [0, 4, 5]].to_numpy()
+    errors = factor * frame.iloc[:, 1].to_numpy()
     if decimals is None:
-        decimals = max(decimals_for(factor * frame.iloc[:, 1].to_numpy()), 2 * is_ratio)
+        decimals = max(decimals_for(10 * errors), 2) if is_ratio else decimals_for(errors)
+    no_effect = 1 if is_ratio else 0
 
-    def text(value: float) -> str:
-        # A small ratio must not be printed as zero.
-        return f"{value:.1g}" if is_ratio and 0 < value < 10.0**-decimals else fixed(value, decimals)
+    def text(value: float, is_limit: bool) -> str:
+        if is_ratio and 0 < value < 10.0**-decimals:
+            return f"{value:.1g}"
+        # A limit gets the further digits that show on which side of no effect it lies.
+        further = 0
+        while is_limit and further < _MOST_FURTHER and round(value, decimals + further) == no_effect:
+            further += 1
+        return fixed(value, decimals + further)
 
-    return [NOT_ESTIMABLE if np.isnan(row).any() else "{} ({} to {})".format(*map(text, row)) for row in values]
+    return [
+        NOT_ESTIMABLE if np.isnan(lower) else f"{text(estimate, False)} ({text(lower, True)} to {text(upper, True)})"
+        for estimate, lower, upper in values
+    ]

@@ -42,7 +42,7 @@ SOURCES = {
 _ERRORS = {
     "robust": ("from the sandwich estimator", "Liang and Zeger, 1986"),
     "naive": ("model-based", ""),
-    "satterthwaite": ("model-based", "Satterthwaite, 1946"),
+    "satterthwaite": ("model-based", ""),
     "kenward_roger": ("model-based, with the Kenward-Roger adjustment", "Kenward and Roger, 1997"),
     "bias_reduced": ("from a bias-reduced sandwich estimator", "Mancl and DeRouen, 2001"),
     "kauermann_carroll": ("from a small-sample sandwich estimator (CR2)", "Kauermann and Carroll, 2001"),
@@ -88,12 +88,22 @@ def _model(analysis: Analysis, cites: bool) -> str:
     ]
     link = type(analysis.estimates.family.link).__name__.lower()
     if not (study.law.constant_spread and study.law.is_linear):
-        sentences.append(f"The family was {study.specification.family_name.replace('_', ' ')}, with the {link} link.")
+        family = study.specification.family_name.replace("_", " ").replace("poisson", "Poisson")
+        sentences.append(f"The family was {family.replace('gaussian', 'Gaussian')}, with the {link} link.")
     if study.specification.mean is not None:
         sentences.append(f"The mean was the nonlinear function {type(study.specification.mean).__name__}.")
     if analysis.constraints:
         sentences.append(f"The fit was constrained to {', '.join(analysis.constraints)}.")
-    return " ".join([*sentences, words.dependence])
+    return " ".join([*sentences, words.dependence, *_dropout_weights(analysis, cites)])
+
+
+def _dropout_weights(analysis: Analysis, cites: bool) -> list[str]:
+    terms = analysis.study.dataset.dropout
+    if terms is None:
+        return []
+    weighting = _cited("the inverse probability of staying", "Robins, Rotnitzky and Zhao, 1995" * cites)
+    text = f"Observations were weighted by {weighting}, from a logistic model in {sides(terms.design.formula)[1]}"
+    return [f"{text}, with weights capped at {terms.cap:g}." if terms.cap else f"{text}."]
 
 
 def _errors(analyses: list[Analysis], cites: bool) -> str:
@@ -117,7 +127,8 @@ def _errors(analyses: list[Analysis], cites: bool) -> str:
         kind = "Satterthwaite"
     else:
         kind = f"{first.df.min():.4g}"
-    return f"{errors} Tests and intervals use the t distribution with {kind} degrees of freedom."
+    df = _cited(f"{kind} degrees of freedom", "Satterthwaite, 1946" * (cites and kind == "Satterthwaite"))
+    return f"{errors} Tests and intervals use the t distribution with {df}."
 
 
 def _weights(analyses: list[Analysis]) -> str:
@@ -130,18 +141,17 @@ def _weights(analyses: list[Analysis]) -> str:
         return f"No observation had a weight under {REDUCED}."
     text = (
         f"Of {weights.shape[1]} observations, {round(n_reduced, 1):.10g} ({n_reduced / weights.shape[1]:.1%}) had a "
-        f"weight under {REDUCED}, and {round(n_aside, 1):.10g} a weight under {_SET_ASIDE}, which sets one aside."
+        f"weight under {REDUCED}. The number set aside, with a weight under {_SET_ASIDE}, was {round(n_aside, 1):.10g}."
     )
     return text + " These are means over the imputations." * (len(analyses) > 1)
 
 
 def _rows(analysis: Analysis) -> str:
-    """The rows that were and were not fitted, and what the fit assumes about those that are missing."""
-    study = analysis.study
-    dataset = study.dataset
+    """The rows that were and were not fitted."""
+    dataset = analysis.study.dataset
     estimates = analysis.estimates
-    units = f"{estimates.n_subjects} levels of {dataset.subject_labels.name}"
-    sentences = [f"The fit used {estimates.n_rows} observations in {units}."]
+    units = f"{estimates.n_subjects} {'subjects' if dataset.levels is None else 'groups'}"
+    sentences = [f"The fit used {estimates.n_rows} observations of {units} ({dataset.subject_labels.name})."]
     if dataset.n_missing:
         sentences.append(f"Rows with a missing value were left out (n = {dataset.n_missing}).")
     if dataset.n_weightless:
@@ -149,16 +159,14 @@ def _rows(analysis: Analysis) -> str:
     for field, role, words in _GIVEN:
         if getattr(dataset, field) is not None:
             sentences.append(f"{words} {dataset.sources.get(role, 'given')}.")
-    if estimates.dropout is not None:
-        weighting = _cited("the inverse probability of staying in the study", "Robins, Rotnitzky and Zhao, 1995")
-        cap = dataset.dropout and dataset.dropout.cap
-        sentences.append(
-            f"Observations were weighted by {weighting}, from a logistic model in {sides(estimates.dropout.formula)[1]}"
-            f"{f', with weights capped at {cap:g}' if cap else ''}."
-        )
-    if estimates.dropout is not None or study.specification.follows_leavers(study.law):
-        return " ".join([*sentences, "Any dropout is assumed to be at random, given the earlier responses."])
-    return " ".join([*sentences, "Any dropout is assumed not to depend on the responses, given the covariates."])
+    return " ".join(sentences)
+
+
+def _assumed_of_dropout(analysis: Analysis) -> str:
+    study = analysis.study
+    if study.dataset.dropout is not None or study.specification.follows_leavers(study.law):
+        return "Any dropout is assumed to be at random, given the earlier responses."
+    return "Any dropout is assumed not to depend on the responses, given the covariates."
 
 
 def footnotes(analyses: list[Analysis], errors: str | None = None) -> list[str]:
@@ -170,6 +178,8 @@ def paragraph(analyses: list[Analysis], errors: str | None = None) -> str:
     first = analyses[0]
     words = _words(first)
     sentences = [_model(first, cites=True), *words.details, _weights(analyses), _rows(first)]
+    if errors is None and len(analyses) == 1:
+        sentences.append(_assumed_of_dropout(first))
     sentences.append(errors or _errors(analyses, cites=True))
     if not all(analysis.estimates.converged for analysis in analyses):
         sentences.append("The iteration did not converge.")

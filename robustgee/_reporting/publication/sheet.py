@@ -15,9 +15,11 @@ _TEXT_WIDTH = 78
 _LABEL_WIDTH = 40
 # In LaTeX, a table with more lines than this may run over several pages.
 _MOST_LINES = 36
-# There, a character is about this many ems wide, and this many of them fit on a line.
+# There, a character is about this many ems wide. So many of them fit on a line in each size of type, and the smaller
+# size is taken if the labels would otherwise be wrapped to under the last number.
 _EMS = 0.5
-_LINE = 72
+_LINES = {r"\small": 76, r"\scriptsize": 88}
+_LEAST_LABELS = 20
 # These are common in labels, and pdflatex does not take all of them.
 _SYMBOLS = {MINUS: "$-$", "\u2265": r"$\geq$", "\u2264": r"$\leq$", "\u00b1": r"$\pm$", "\u03bc": r"$\mu$"}
 
@@ -59,7 +61,7 @@ class Sheet:
             Row([row.cells[0], *(cell.replace(" (", "\n(") for cell in row.cells[1:])], row.is_heading)
             for row in self.rows
         ]
-        return replace(self, rows=rows)
+        return replace(self, rows=rows, headings=[text.replace(" mean\n", "\nmean ") for text in self.headings])
 
     def spanned(self) -> list[tuple[str, int]]:
         """The line of the spanners, as texts with the number of columns that each covers."""
@@ -137,7 +139,8 @@ def as_latex(sheet: Sheet) -> str:
     sheet = sheet.for_a_page()
     widths = sheet.widths
     of_values = sum(widths[1:]) + 2 * len(widths)
-    label_width = min(widths[0] + 2, max(_LINE - of_values, 12))
+    size = r"\small" if _LINES[r"\small"] - of_values >= min(widths[0] + 2, _LEAST_LABELS) else r"\scriptsize"
+    label_width = min(widths[0] + 2, max(_LINES[size] - of_values, _LEAST_LABELS // 2))
 
     def line(cells: list[str], label: str, place: str) -> str:
         values = [r" \\ ".join(map(_latex, cell.split("\n"))) for cell in cells[1:]]
@@ -165,8 +168,8 @@ def as_latex(sheet: Sheet) -> str:
 
     columns = rf"{{@{{}}p{{{_EMS * label_width + 1:g}em}}{'r' * (len(widths) - 1)}@{{}}}}"
     caption = rf"\caption{{{_latex(sheet.title)}}}"
-    notes = [r"\par\smallskip\footnotesize\raggedright", *(rf"{_latex(note)}\par" for note in sheet.notes)]
-    size = r"\small\setlength{\tabcolsep}{4pt}"
+    notes = [r"\par\smallskip\scriptsize\raggedright", *(rf"{_latex(note)}\par" for note in sheet.notes)]
+    size += r"\setlength{\tabcolsep}{4pt}"
     if n_lines <= _MOST_LINES:
         table = [rf"\begin{{tabular}}{columns}", *head, *body, r"\bottomrule", r"\end{tabular}"]
         return "\n".join(

@@ -93,16 +93,18 @@ class Subgroups:
         return EffectTable(effects, self._scale, name, title, notes, "Subgroup", self._lines(keys, labels))
 
     def _lines(self, keys: list[tuple[str, Hashable]], labels: Mapping[str, str]) -> list[tuple[str, int | None]]:
-        """The table's labels, each with its row of the effects. A column's name is a heading, and has no row."""
+        """The table's labels, each with its row of the effects. A heading has no row."""
         arms = list(map(level_label, self._others))
-        lines: list[tuple[str, int | None]] = [(_OVERALL[0], 0)]
-        if len(arms) > 1:
-            lines = [(_OVERALL[0], None), *((arm, row) for row, arm in enumerate(arms))]
-        for place, (name, level) in enumerate(keys[1:], start=1):
-            if place == 1 or name != keys[place - 1][0]:
-                lines.append((labels.get(name, name), None))
-            for row, arm in enumerate(arms, start=place * len(arms)):
-                lines.append((f"{level_label(level)}: {arm}" if len(arms) > 1 else level_label(level), row))
+        lines: list[tuple[str, int | None]] = []
+        for place, (name, level) in enumerate(keys):
+            column = labels.get(name, name)
+            if len(arms) > 1:
+                lines.append((f"{column}: {level_label(level)}" if place else column, None))
+                lines += [(arm, row) for row, arm in enumerate(arms, start=place * len(arms))]
+                continue
+            if place and name != keys[place - 1][0]:
+                lines.append((column, None))
+            lines.append((level_label(level) if place else column, place))
         return lines
 
     def _levels(self, name: str) -> pd.Index:

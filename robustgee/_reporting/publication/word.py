@@ -9,10 +9,12 @@ from robustgee._reporting.publication.sheet import Sheet
 # The sizes of the table's text and of its notes, in points.
 _SIZE = 9.5
 _NOTE_SIZE = 8
-# In points: the width between the margins, that of a character, and the padding of a cell.
-_PAGE = 468
-_CHARACTER = 4.9
-_PADDING = 12
+# In points: the margin of a page, the width of a character, and the padding of a cell.
+_MARGIN = 72
+_CHARACTER = 5.2
+_PADDING = 15
+# The page is turned if that keeps labels from being wrapped to less than this width.
+_LEAST_LABELS = 130
 # XML cannot hold these characters.
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
@@ -20,13 +22,12 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 def write(sheet: Sheet, path: str | PathLike[str] | IO[bytes]) -> None:
     try:
         import docx
-        from docx.shared import Inches, Pt
+        from docx.enum.section import WD_ORIENT
+        from docx.shared import Pt
     except ImportError:
         raise ImportError("Word files need python-docx. Install it with: pip install 'robustgee[word]'") from None
-    sheet = sheet.for_a_page()
     document = docx.Document()
     document.core_properties.author = document.core_properties.comments = ""
-    document.sections[0].left_margin = document.sections[0].right_margin = Inches(1)
     style = document.styles["Normal"]
     style.font.name = "Times New Roman"
     style.font.size = Pt(_SIZE)
@@ -34,12 +35,18 @@ def write(sheet: Sheet, path: str | PathLike[str] | IO[bytes]) -> None:
     style.paragraph_format.line_spacing = 1
     _fill(document.add_paragraph(), sheet.title, is_bold=True, keeps_with_next=True).font.size = Pt(_SIZE + 1)
 
-    widths = [_CHARACTER * width + _PADDING for width in sheet.widths]
-    widths[0] = min(widths[0] + 2 * _PADDING, _PAGE - sum(widths[1:]))
+    section = document.sections[0]
+    section.left_margin = section.right_margin = Pt(_MARGIN)
+    if not _fits(sheet.for_a_page(), section):
+        section.orientation = WD_ORIENT.LANDSCAPE
+        section.page_width, section.page_height = section.page_height, section.page_width
+    if not _fits(sheet, section):
+        sheet = sheet.for_a_page()
+    widths = _widths(sheet, section)
     table = document.add_table(0, len(widths))
     table.autofit = False
     for column, width in zip(table.columns, widths, strict=True):
-        column.width = Pt(width * _PAGE / sum(widths))
+        column.width = Pt(width * _text_width(section) / sum(widths))
     _add_heading(table, sheet)
     for row, following in zip(sheet.rows, [*sheet.rows[1:], None], strict=True):
         # A page may break before a heading, or anywhere if there is none.
@@ -52,10 +59,24 @@ def write(sheet: Sheet, path: str | PathLike[str] | IO[bytes]) -> None:
     document.save(fspath(path) if isinstance(path, PathLike) else path)
 
 
+def _text_width(section: Any) -> float:
+    return section.page_width.pt - 2 * _MARGIN
+
+
+def _widths(sheet: Sheet, section: Any) -> list[float]:
+    """The columns' widths in points. The labels get what they need, or else what the values leave."""
+    labels, *values = (_CHARACTER * width + _PADDING for width in sheet.widths)
+    return [min(labels + _PADDING, _text_width(section) - sum(values)), *values]
+
+
+def _fits(sheet: Sheet, section: Any) -> bool:
+    return _widths(sheet, section)[0] >= min(_LEAST_LABELS, _CHARACTER * sheet.widths[0] + _PADDING)
+
+
 def _add_heading(table: Any, sheet: Sheet) -> None:
     """Add the rows that are repeated at the top of each page."""
     if sheet.spanners:
-        cells = _add_row(table, [""] * len(sheet.headings), True, True)
+        cells = table.add_row().cells
         for text, first, count in sheet.spanners:
             merged = cells[first].merge(cells[first + count - 1])
             _fill(merged.paragraphs[0], text, is_bold=True, keeps_with_next=True)

@@ -13,7 +13,6 @@ from robustgee._reporting.publication.effects import (
     EffectTable,
     at_in_words,
     compared,
-    effect_columns,
     response_of,
     warnings_in,
 )
@@ -86,13 +85,12 @@ class Assuming(ResultsSurface):
         scenario = self.assuming("mar", arm, reference, variance=variance)
         at = scenario._with_last_visit(at)
         scale = EffectScale.of(self._analysis, None, {})
+        if not scale.is_ratio:
+            scale = EffectScale("difference", {})  # The contrasts must be linear in the coefficients.
         means = scale.means(scenario, arm, None, at)
         effects = scale.contrasts(means, reference)
-        parts = {}
-        for strategy in STRATEGIES:
-            other = self.assuming(strategy, arm, reference, variance=variance)
-            parts[strategy] = effect_columns(scale.contrasts(scale.means(other, arm, None, at), reference))
-        table = pd.concat(parts, names=["strategy", "contrast"])
+        index = pd.MultiIndex.from_product([list(STRATEGIES), effects.params.index], names=["strategy", "contrast"])
+        table = pd.DataFrame(scenario._under_each_strategy(effects), index, ["centre", "error", "df"])
 
         others = [level_label(level) for level in means.params.index if level != reference]
         lines: list[tuple[str, int | None]] = []

@@ -14,10 +14,17 @@ from robustgee._data.formula.text import sides, variables
 from robustgee._messages import choose, level_label, proportion, whole_number, without_numpy_errors
 from robustgee._pickling import pickled_as
 from robustgee._reporting.leavers.planned import PlannedRows
-from robustgee._reporting.leavers.shifted import VisitCoefficients, delta_table, shifted_averages, strategy_codes
+from robustgee._reporting.leavers.shifted import (
+    Shifted,
+    VisitCoefficients,
+    delta_table,
+    shifted_averages,
+    strategy_codes,
+)
 from robustgee._reporting.leavers.strategies import STRATEGIES
 from robustgee._reporting.leavers.trial import Trial
 from robustgee._reporting.linearized import Fits
+from robustgee._reporting.means.contrasts import MarginalContrasts
 from robustgee._reporting.means.marginal import Names, Over, Plan, Scale, Transform, marginal_means
 from robustgee._reporting.means.table import MarginalMeans
 from robustgee._reporting.publication.methods import footnotes, paragraph
@@ -146,12 +153,23 @@ class Scenario(Tabulating):
         at = {trial.planned.visit_column: trial.planned.visits, **(at or {})}
         plan = Plan.of(self._fits, factors, by, at, over)
         plan = replace(plan, conditions=[*plan.conditions, self._errors_in_words])
-        with without_numpy_errors():
-            coefficients = VisitCoefficients.of(trial, self._strategies, self._deltas, self._variance == "anchored")
-        table = marginal_means(
-            self._fits, plan, scale, transform, partial(shifted_averages, self._fits, trial, coefficients)
-        )
+        averages = partial(shifted_averages, self._fits, trial, self._coefficients(self._strategies))
+        table = marginal_means(self._fits, plan, scale, transform, averages)
         return table._made_by((("assuming", self._options), call), table._shown)
+
+    def _under_each_strategy(self, contrasts: MarginalContrasts) -> Array:
+        """The estimate, error and degrees of freedom of each of these contrasts, under each strategy in turn."""
+        tested = contrasts._tested
+        assert isinstance(tested, Shifted)
+        rows = []
+        for code in range(len(STRATEGIES)):
+            other = tested.under(self._coefficients(np.full_like(self._strategies, code)))
+            rows.append(np.column_stack([other.estimate, other.errors, other.df()]))
+        return np.vstack(rows)
+
+    def _coefficients(self, strategies: Array) -> VisitCoefficients:
+        with without_numpy_errors():
+            return VisitCoefficients.of(self._trial, strategies, self._deltas, self._variance == "anchored")
 
     def _with_last_visit(self, at: Mapping[str, object] | None) -> dict[str, object]:
         planned = self._trial.planned

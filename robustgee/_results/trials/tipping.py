@@ -110,7 +110,7 @@ def tipping_point(
     limits = critical_value(contrasts._df, alpha)
     deltas = list(map(_root, np.array(slopes), covariances, limits))
 
-    scale = EffectScale("difference", {}, on_link=False, is_percent=False)
+    scale = EffectScale("difference", {})
     title = f"{response_of(trial.analysis, scale, {})}{at_in_words(at, {})}: {compared(arms.tolist(), reference)}"
     meaning = (
         f"The tipping shift makes the p-value {alpha:g} when it is added to the values of those who left that arm, at "
