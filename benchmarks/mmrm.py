@@ -66,8 +66,8 @@ AT_LAST_VISIT = f"arm + arm:C(visit)[T.{N_VISITS}] = 0"
 COV_TYPES = {"Sandwich": None, "Satterthwaite": "satterthwaite", "Kenward-Roger": "kenward_roger"}
 
 
-def trial(seed, n_each, wild=0.0, responders=0.0, heavy=False, leaving=-2.45):
-    """Two arms that do not differ, but for any ``responders``. By default, 25% leave after high responses.
+def trial(seed, n_each, wild=0.0, responders=0.0, heavy=False, leaving=-2.45, effects=0.0):
+    """Two arms that differ by any ``responders`` or ``effects`` alone. By default, 25% leave after high responses.
 
     A ``wild`` row is recorded ten conditional standard deviations off. Leaving depends on the true response.
     """
@@ -81,7 +81,7 @@ def trial(seed, n_each, wild=0.0, responders=0.0, heavy=False, leaving=-2.45):
     if heavy:
         y = generator.standard_t(3, shape) @ np.linalg.cholesky(COVARIANCE).T
     y -= arm * (chances[:, :1] < responders) * 4 * SPREADS[-1] * np.arange(1, N_VISITS + 1) / N_VISITS
-    y += 0.5 * base + (chances < wild) * signs * 10 / np.sqrt(np.linalg.inv(COVARIANCE).diagonal())
+    y += arm * effects + 0.5 * base + (chances < wild) * signs * 10 / np.sqrt(np.linalg.inv(COVARIANCE).diagonal())
     columns = {"id": np.arange(shape[0])[:, None], "visit": np.arange(1, N_VISITS + 1), "arm": arm, "base": base}
     columns["y"] = np.where(np.cumsum(leaves, axis=1) == leaves, y, np.nan)
     return pd.DataFrame({name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()})
@@ -143,7 +143,7 @@ def convergence(bench):
     bench.table("mmrm_convergence", rows)
 
 
-def _best_time(function, repeats):
+def best_time(function, repeats):
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -157,7 +157,7 @@ def speed(bench):
     for source, norm, repeats in (("fev", "least_squares", 9), ("bcva_data", None, 1))[: 1 if bench.quick else 2]:
         formula = real_cases([source])[f"{source} us"][1]
         data = real_data(source)
-        ours = _best_time(lambda: smf.robust_mmrm(formula, data, norm=norm).fit("kenward_roger").pvalues, 5)  # noqa: B023
+        ours = best_time(lambda: smf.robust_mmrm(formula, data, norm=norm).fit("kenward_roger").pvalues, 5)  # noqa: B023
         tests = "method = 'Kenward-Roger', vcov = 'Kenward-Roger-Linear'"
         call = f"mmrm({formula}, {source.removesuffix('_data')}_data, {tests})"
         theirs = float(in_r(f"library(mmrm); cat(min(replicate({repeats}, system.time(summary({call}))[[3]])))"))
@@ -165,9 +165,9 @@ def speed(bench):
 
     data = heavy_tailed(100_000, 0)
     options = {"groups": "subject", "data": data, "time": "t"}
-    ours = _best_time(lambda: smf.robust_mmrm("y ~ t * group + x", **options).fit().pvalues, 3)
+    ours = best_time(lambda: smf.robust_mmrm("y ~ t * group + x", **options).fit().pvalues, 3)
     options |= {"cov_struct": "cholesky", "residuals": "conditional"}
-    theirs = _best_time(lambda: smf.robust_gee("y ~ t * group + x", **options).fit().pvalues, 3)
+    theirs = best_time(lambda: smf.robust_gee("y ~ t * group + x", **options).fit().pvalues, 3)
     rows.append(("100,000 heavy-tailed rows", "Robust", ours, 'Conditional `"cholesky"`', theirs))
     table = pd.DataFrame(rows, columns=["Data", "Fit", "Seconds", "Yardstick", "Its seconds"])
     bench.table("mmrm_speed", table.assign(Ratio=table["Its seconds"] / table.Seconds), digits=2)

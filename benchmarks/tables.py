@@ -20,6 +20,7 @@ SCRIPTS = (
     "findings",
     "mixed",
     "mmrm",
+    "leavers",
     "ordinal",
     "level",
     "means",

@@ -1,7 +1,11 @@
 """Advice from the MMRM, and from what is made of it for a trial's report."""
 
-from advice.calls import GEE, MIXED, MMRM, OMIT, Advice, assign, then
-from advice.studies import irregular, long_series, noise, simulated
+import pandas as pd
+
+import robustgee as rg
+import robustgee.formula.api as smf
+from advice.calls import GEE, MIXED, MMRM, OMIT, Advice, Of, assign, then
+from advice.studies import irregular, leaving, long_series, noise, simulated
 
 IN_FORMULA = MMRM | {"formula": "y ~ t + us(t | subject)", "groups": OMIT, "time": OMIT}
 SIMPLER = [{"cov_struct": name} for name in ("toeplitz", "ar1", "exchangeable")]
@@ -55,5 +59,72 @@ REPEATED_MEASURES = [
         MMRM | {"data": simulated(200), "edit": lambda d: d.assign(y=d.y + 10 * (d.group == 0) * (noise(d) > 1.5))},
         {"cov_by": "group"},
         remains=True,
+    ),
+]
+
+ARMS = {"arm": "group", "reference": 0}
+LEAVING = MMRM | {"data": leaving, "formula": "y ~ C(group) * C(t)"}
+ASSUMING = LEAVING | then(lambda r: r.sensitivity(**ARMS))
+
+
+def pooled_shift(**options):
+    def run(results):
+        completed = results.assuming("mar", **ARMS, delta={1: 30}).impute(2)
+        return rg.pool(smf.robust_mmrm("y ~ group", each, "subject", time="t", **options).fit() for each in completed)
+
+    return then(run)
+
+
+LEAVERS = [
+    Advice("joint distribution of a subject's visits. Use robust_mmrm", ASSUMING | GEE, MMRM, MIXED),
+    Advice(
+        "has a response that was not fitted.*leave the subject out with subset=",
+        ASSUMING | assign(x=lambda d: d.x.mask(d.index == 0)) | {"formula": "y ~ C(group) * C(t) + x"},
+        {"subset": Of(lambda d: d.subject != d.subject.iloc[0]), "formula": "y ~ C(group) * C(t)"},
+    ),
+    Advice(
+        "are not such. Give time= the planned visit",
+        ASSUMING | MIXED | {"data": irregular, "formula": "y ~ C(group) * visit"},
+        {"time": "visit"},
+    ),
+    Advice(
+        "no counterpart in the reference arm. Give cov_by= the arm",
+        ASSUMING | assign(part=lambda d: 2 * d.group + d.subject % 2) | {"cov_struct": "ar1", "cov_by": "part"},
+        {"cov_by": "group"},
+    ),
+    Advice("Give arm= the arm", LEAVING | then(lambda r: r.sensitivity("t", 0)), ASSUMING),
+    Advice(
+        "take imputed values for outliers.*norm='least_squares'",
+        LEAVING | {"data": simulated(100, dropout=0.2)} | pooled_shift(),
+        pooled_shift(norm="least_squares"),
+        then(lambda r: r.assuming("mar", **ARMS, delta={1: 30}).marginal_means("group")),
+    ),
+]
+
+REPORTS = [
+    Advice(
+        "Give any others as by=",
+        LEAVING | then(lambda r: r.report(["group", "t"])),
+        then(lambda r: r.report("group", by="t")),
+    ),
+    Advice(
+        "no constraints and no mean=",
+        {"on_model": lambda model: model.fit_constrained("t = 0").subgroups("group", [])},
+        {"on_model": lambda model: model.fit().subgroups("group", [])},
+    ),
+    Advice(
+        "For each visit, use report with by=",
+        LEAVING | then(lambda r: r.subgroups("group", "t")),
+        then(lambda r: r.report("group", by="t")),
+    ),
+    Advice(
+        "too many for subgroups. Cut it",
+        assign(age=lambda d: d.subject) | then(lambda r: r.subgroups("group", "age")),
+        assign(age=lambda d: pd.qcut(d.subject, 3)),
+    ),
+    Advice(
+        r"Call contrasts\(\) on these means",
+        then(lambda r: r.combined_test(r.marginal_means("group"))),
+        then(lambda r: r.combined_test(r.marginal_means("group").contrasts())),
     ),
 ]

@@ -208,8 +208,9 @@ def test_pooling_says_when_robust_fits_reject_the_shift():
     data = trial(12, 50)
     results = mmrm(data)
     shifted, plain = (results.assuming("mar", **ARMS, delta={"B": shift}).impute(3) for shift in (15, 0))
-    with pytest.warns(rg.RobustGEEWarning, match="take imputed values for outliers"):
+    with pytest.warns(rg.RobustGEEWarning) as caught:
         pooled = rg.pool(map(mmrm, shifted))
+    assert "take imputed values for outliers" in str(caught[-1].message)
     assert "take imputed values for outliers" in " ".join(str(effects(pooled, data)).split())
     rg.pool(map(mmrm, plain))
     rg.pool(mmrm(each, **CLASSICAL) for each in shifted)

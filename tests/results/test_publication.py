@@ -82,7 +82,7 @@ def test_a_whole_trial_by_least_squares_equals_emmeans(name):
 
     divided = fit.subgroups(arm, [column], reference=control, at=at).summary_frame().loc[column]
     assert_allclose(divided.iloc[:, :4].T, [expected["subgroups"][key] for key in keys[:4]], atol=1e-4)
-    assert_allclose(divided["interaction p"], expected["subgroup_interaction"]["p.value"], atol=1e-4)
+    assert_allclose(divided["interaction p"], expected["subgroup_interaction"]["p.value"][0], atol=1e-4)
     fit.sensitivity(arm=arm, reference=control, at=at).plot()
 
 
@@ -153,13 +153,16 @@ def test_labels_stay_text_in_every_format():
     report.as_docx(file)
     rows = [[cell.text for cell in row.cells] for row in docx.Document(file).tables[0].rows]
     for label in AWKWARD:
-        assert texts.count(label) == [row[0] for row in rows].count(label) == report.as_text().count(label) == 3
+        assert (
+            "".join(texts).count(label) == [row[0] for row in rows].count(label) == report.as_text().count(label) == 3
+        )
     for row in rows[1:]:
         assert " ".join(row).replace("\u2212", "-").strip() in words(report)
     assert r"5\% \& \$x\_1\$" in report.as_latex()
     assert r"\input" not in report.as_latex()
 
 
+@pytest.mark.filterwarnings("ignore:.*can be read in two ways")
 @pytest.mark.parametrize("terms", ["", " + sex", " + C(grade) * arm + grade:base"])
 def test_subgroups_equal_the_model_written_by_hand(terms):
     data = with_columns(trial(5, 40, 3, 3))
@@ -246,7 +249,7 @@ CLAIMS = [
     (GEE, {"dropout": "y"}, "inverse probability"),
     (GEE, {"dropout": "y"}, "assumed to be at random"),
     (GEE, {"dropout": "y", "dropout_cap": 5}, "capped at 5"),
-    (GEE, {"fit": {"constraints": "group = 1"}}, "constrained to group = 1"),
+    (GEE, {"constraints": "group = 1"}, "constrained to group = 1"),
     (GEE, {"fit": {"cov_type": "robust"}}, "normal distribution"),
     (GEE, {"fit": {"cov_type": "bootstrap", "n_boot": 50}}, "bootstrap over subjects, with 50 replicates"),
     (GEE, {"fit": {"maxiter": 1}}, "did not converge"),
@@ -271,15 +274,14 @@ CLAIMS = [
 
 def fitted(call):
     data = study(n_subjects=40)
-    data = data.assign(
-        size=1.0 + data.subject % 2, count=(data.y // 2).clip(0, 4), gappy=data.x.mask(np.arange(len(data)) < 5)
-    )
+    data = data.assign(size=1.0 + data.subject % 2, count=(data.y // 2).clip(0, 4))
+    data["gappy"] = data.x.mask(np.arange(len(data)) < 5)
     options = {name: value for name, value in call.items() if value is not None}
     function = getattr(smf, options.pop("function"))
     fit_options = options.pop("fit", {})
-    return function(options.pop("formula", "y ~ t + group + x"), data=data, groups="subject", **options).fit(
-        **fit_options
-    )
+    constraints = options.pop("constraints", None)
+    built = function(options.pop("formula", "y ~ t + group + x"), data=data, groups="subject", **options)
+    return built.fit_constrained(constraints) if constraints else built.fit(**fit_options)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -298,7 +300,7 @@ def test_the_paragraph_follows_each_option(call, change, claim):
 
 def test_the_paragraph_counts_the_rows_set_aside_and_knows_every_covariance():
     results = fitted(MMRM)
-    weights = results.outliers().rows.weight
+    weights = results.robust_weights
     assert f"observations, {(weights < 0.9).sum()} (" in results.methods()
     assert f"under 0.1, was {(weights < 0.1).sum()}." in results.methods()
     names = set(TYPES) - {"jackknife", "bootstrap"}

@@ -120,7 +120,9 @@ def report(
     levels = cells.get_level_values(-1)
     is_reference = np.asarray(levels == (levels[0] if request.reference is None else request.reference))
     if len(contrasts.params) != (~is_reference).sum():
-        raise ValueError(f"Some cell of {request.by} lacks the reference. Use marginal_means and its contrasts.")
+        raise ValueError(
+            f"Some cell of {request.by} has no row of the reference, so {request.factor!r} is nested there."
+        )
 
     rows, subjects, who = source._population(request.factor)
     conditions = cells.to_frame(index=False).assign(**single_values(held))

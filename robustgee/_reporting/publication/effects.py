@@ -256,8 +256,10 @@ def single_values(at: Mapping[str, Any] | None) -> dict[str, object]:
     return {name: pd.Series(values).iloc[0] for name, values in (at or {}).items() if np.size(values) == 1}
 
 
-def compared(arms: Sequence[Any], reference: Hashable) -> str:
-    return f"{level_label(arms[0]) if len(arms) == 1 else 'each arm'} against {level_label(reference)}"
+def compared(factor: str, arms: Sequence[Any], reference: Hashable) -> str:
+    """The arms in a title. A number alone says nothing, so it follows the name of its column."""
+    first, last = (arm if isinstance(arm, str) else f"{factor} {level_label(arm)}" for arm in (arms[0], reference))
+    return f"{first if len(arms) == 1 else 'each arm'} against {last}"
 
 
 def response_of(analysis: Analysis, scale: EffectScale, labels: Mapping[str, str]) -> str:

@@ -79,7 +79,8 @@ class Subgroups:
         effects = pd.concat(parts).set_axis(index if len(contrasts) > 1 else index.droplevel("contrast"))
 
         response = response_of(self._analysis, self._scale, labels)
-        title = f"{response}{at_in_words(self._at, labels)}: {compared(self._others, self._reference)}, by subgroup"
+        comparison = compared(labels.get(self._factor, self._factor), self._others, self._reference)
+        title = f"{response}{at_in_words(self._at, labels)}: {comparison}, by subgroup"
         notes = [
             f"{self._who}, in the two arms together.",
             *footnotes(analyses_of(self._source._fits)),

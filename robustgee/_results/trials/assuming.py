@@ -92,14 +92,17 @@ class Assuming(ResultsSurface):
         index = pd.MultiIndex.from_product([list(STRATEGIES), effects.params.index], names=["strategy", "contrast"])
         table = pd.DataFrame(scenario._under_each_strategy(effects), index, ["centre", "error", "df"])
 
-        others = [level_label(level) for level in means.params.index if level != reference]
+        others = [level for level in means.params.index if level != reference]
         lines: list[tuple[str, int | None]] = []
         for place, words in enumerate(map(capitalized, STRATEGIES.values())):
             if len(others) == 1:
                 lines.append((words, place))
             else:
-                lines += [(words, None), *((other, place * len(others) + row) for row, other in enumerate(others))]
-        title = f"{response_of(self._analysis, scale, {})}{at_in_words(at, {})}: {compared(others, reference)}"
+                lines += [
+                    (words, None),
+                    *((level_label(other), place * len(others) + row) for row, other in enumerate(others)),
+                ]
+        title = f"{response_of(self._analysis, scale, {})}{at_in_words(at, {})}: {compared(arm, others, reference)}"
         notes = [scenario._who_left, *footnotes([self._analysis], scenario._variance_in_words), *warnings_in(effects)]
         if len(others) == 1:
             table = table.droplevel("contrast")

@@ -111,7 +111,8 @@ def tipping_point(
     deltas = list(map(_root, np.array(slopes), covariances, limits))
 
     scale = EffectScale("difference", {})
-    title = f"{response_of(trial.analysis, scale, {})}{at_in_words(at, {})}: {compared(arms.tolist(), reference)}"
+    comparison = compared(str(arms.name), arms.tolist(), reference)
+    title = f"{response_of(trial.analysis, scale, {})}{at_in_words(at, {})}: {comparison}"
     meaning = (
         f"The tipping shift makes the p-value {alpha:g} when it is added to the values of those who left that arm, at "
         "each visit after they left."
