@@ -70,7 +70,7 @@ def _beside_the_jackknife(seed, cov_by):
     strategies = pd.Series(generator.choice(STRATEGIES, 180))
     deltas = {"C": 1.0}
     estimates, *errors = slow_leavers.analysis(data, strategies, deltas, slow_leavers.mmrm(cov_by))
-    model = smf.robust_mmrm(slow_leavers.FORMULA, data, "id", time="week", cov_by=cov_by, norm="least_squares")
+    model = smf.robust_mmrm(slow_leavers.FORMULA, data, groups="id", time="week", cov_by=cov_by, norm="least_squares")
     results = model.fit()
     found = {}
     for variance, expected in zip(("sampling", "anchored"), errors, strict=True):
@@ -102,7 +102,7 @@ def speed(bench):
 
         def fit(norm=norm):
             return smf.robust_mmrm(
-                "CHANGE ~ (THERAPY + BASVAL) * C(VISIT)", data, "PATIENT", time="VISIT", norm=norm
+                "CHANGE ~ (THERAPY + BASVAL) * C(VISIT)", data, groups="PATIENT", time="VISIT", norm=norm
             ).fit()
 
         def tables(fit=fit):

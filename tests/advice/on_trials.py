@@ -70,7 +70,9 @@ ASSUMING = LEAVING | then(lambda r: r.sensitivity(**ARMS))
 def pooled_shift(**options):
     def run(results):
         completed = results.assuming("mar", **ARMS, delta={1: 30}).impute(2)
-        return rg.pool(smf.robust_mmrm("y ~ group", each, "subject", time="t", **options).fit() for each in completed)
+        return rg.pool(
+            smf.robust_mmrm("y ~ group", each, groups="subject", time="t", **options).fit() for each in completed
+        )
 
     return then(run)
 
