@@ -1,4 +1,4 @@
-"""The README's example: what the two real outliers of the dental data do, as a table and a figure."""
+"""The README's examples: what the two real outliers of the dental data do, and the figure of a trial."""
 
 import numpy as np
 from common import main
@@ -57,5 +57,15 @@ def dental(bench):
         _figure(data, rejected, fits).savefig(ROOT / "docs" / "dental.png", dpi=110, metadata={"Software": None})
 
 
+def trial(bench):
+    adam = rg.datasets.simulate_trial()
+    fit = smf.robust_mmrm("CHG ~ (ARM + BASE) * AVISIT", adam, groups="USUBJID", time="AVISITN").fit("kenward_roger")
+    report = fit.report("ARM", by="AVISIT", reference="Placebo", labels={"CHG": "Change from baseline", "AVISIT": ""})
+    print(report)
+    if bench.record:
+        axes = Figure((7, 3.6), layout="constrained").subplots()
+        report.plot(axes).savefig(ROOT / "docs" / "trial.png", dpi=110, metadata={"Software": None})
+
+
 if __name__ == "__main__":
-    main(__doc__, [dental])
+    main(__doc__, [dental, trial])

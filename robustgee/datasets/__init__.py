@@ -1,12 +1,13 @@
-"""Two public data sets, and a simulator."""
+"""Two public data sets, and two simulators."""
 
 from importlib import resources as _resources
 
 import pandas as _pd
 
 from robustgee.datasets._simulate import simulate
+from robustgee.datasets._trial import simulate_trial
 
-__all__ = ["load_dental", "load_epilepsy", "simulate"]
+__all__ = ["load_dental", "load_epilepsy", "simulate", "simulate_trial"]
 
 
 def _load(name: str) -> _pd.DataFrame:
