@@ -48,7 +48,7 @@ PEERS = {
 RECOMMENDED = {
     "Conditional, exchangeable": FITS["Conditional, exchangeable"],
     "Conditional, AR(1)": (smf.robust_gee, {"cov_struct": "ar1", "residuals": "conditional"}),
-    "Robust MMRM": (smf.robust_gee, {"cov_struct": "cholesky", "residuals": "conditional"}),
+    "Robust MMRM": (smf.robust_mmrm, {}),
     "Mixed model, random slope": FITS["Mixed model, random slope"],
 }
 CROSSED = FORMULA + " + (1 | subject) + (1 | rater)"
