@@ -19,6 +19,9 @@ from robustgee._reporting.publication.report import Report
 from robustgee._results.compare import compare
 from robustgee._results.effects import RandomInterceptResults
 from robustgee._results.influence import Influence
+from robustgee._results.many.each import EachResults
+from robustgee._results.many.planning import TrialPlan, plan_trial
+from robustgee._results.many.power import Power
 from robustgee._results.mixed import MixedResults
 from robustgee._results.mmrm import MMRMResults
 from robustgee._results.ordinal.results import OrdinalResults
@@ -34,6 +37,7 @@ __version__ = "0.4.0"
 
 __all__ = [
     "Bateman",
+    "EachResults",
     "EffectTable",
     "EmpiricalLikelihoodGEE",
     "EmpiricalLikelihoodResults",
@@ -51,6 +55,7 @@ __all__ = [
     "OrdinalResults",
     "Outliers",
     "PooledResults",
+    "Power",
     "RandomInterceptResults",
     "RankGEE",
     "RankGEEResults",
@@ -63,10 +68,12 @@ __all__ = [
     "RobustMixedLM",
     "Scenario",
     "TippingPoint",
+    "TrialPlan",
     "TrimmedGEE",
     "compare",
     "cov_struct",
     "datasets",
     "norms",
+    "plan_trial",
     "pool",
 ]

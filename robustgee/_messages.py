@@ -5,6 +5,7 @@ import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from operator import index
 from pathlib import Path
 from typing import SupportsIndex, TypeVar
@@ -16,6 +17,9 @@ from robustgee.exceptions import FitError, RobustGEEWarning
 Choice = TypeVar("Choice", bound=str | None)
 
 _PACKAGE = str(Path(__file__).parent)
+
+# The list that takes the place of warnings, if this thread is making one fit of many.
+_RECORDED: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
 
 # What to write for values of options that R's packages have, where the nearest name would be a wrong guess.
 _FROM_R = {
@@ -38,12 +42,27 @@ class NoIndependentGroups(NotAvailable, ValueError):
 
 def warn(message: str, category: type[Warning] = RobustGEEWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
+    recorded = _RECORDED.get()
+    if recorded is not None:
+        recorded.append(message)
+        return
     level = 1
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level += 1
         frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect this package's warnings in a list. Unlike ``warnings.catch_warnings``, this is safe among threads."""
+    messages: list[str] = []
+    token = _RECORDED.set(messages)
+    try:
+        yield messages
+    finally:
+        _RECORDED.reset(token)
 
 
 def suggest(name: object, valid: Iterable[object]) -> str:

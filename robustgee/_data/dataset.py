@@ -1,5 +1,6 @@
 """The checked rows of a study in the caller's order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -147,6 +148,8 @@ class Dataset:
     frame: pd.DataFrame | None = None
     #: These are kept only for an MMRM or a mixed model with times, and only if there are any.
     dropped: DroppedRows | None = None
+    #: If a formula dropped rows, this reads the data again as if no response were missing. It is not saved.
+    for_any_response: "Callable[[], Dataset] | None" = None
 
     @property
     def total_offset(self) -> Array | None:
@@ -188,7 +191,7 @@ class Dataset:
 
     def take(self, rows: Array) -> "Dataset":
         """Some of the rows, without the labels that they lack or any dropout model. The designs stay as they are."""
-        taken: dict[str, Any] = {"dropout": None, "dropped": None}
+        taken: dict[str, Any] = {"dropout": None, "dropped": None, "for_any_response": None}
         for name in _PER_ROW_FIELDS:
             if name != "subject_labels" and getattr(self, name) is not None:
                 taken[name] = getattr(self, name)[rows]
@@ -222,4 +225,5 @@ class Dataset:
             dropout=None,
             frame=None,
             dropped=None,
+            for_any_response=None,
         )

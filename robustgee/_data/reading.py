@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from robustgee._data.effects import EffectSet, with_effects, with_levels
 from robustgee._data.formula.bars import refuse_repeated
 from robustgee._data.formula.design import Design
 from robustgee._data.formula.dialect import check_dialect
-from robustgee._data.formula.lookup import find_frame, find_inputs, term_column
+from robustgee._data.formula.lookup import FormulaInputs, find_frame, find_inputs, term_column
 from robustgee._data.formula.text import missing_handled, sides, uses, variables
 from robustgee._data.inputs import columns
 from robustgee._data.inputs.arguments import (
@@ -66,23 +67,56 @@ def from_formula(
     left, right = sides(formula)
     refuse_repeated(right)
     full_formula = formula if random is None else f"{left} ~ ({right}) + {random.text}"
-    all_names = variables(full_formula)
     sources = {role: value for role, value in per_row.given().items() if isinstance(value, str) and role != "dep_data"}
 
     grouping_names = [] if random is None else random.grouping_columns
 
     # Find every column that the model reads.
-    frame, by_label = find_frame(data, [*all_names, *sources.values(), *grouping_names], per_row.groups, scope)
+    wanted = [*variables(full_formula), *sources.values(), *grouping_names]
+    frame, by_label = find_frame(data, wanted, per_row.groups, scope)
     groupings = [column_of(frame, name, "A random effect") for name in grouping_names]
     arguments = find_arguments(per_row, frame, by_label)
     if has_planned_visits:
         arguments["time"] = with_order_of_numbers(arguments["time"])
     inputs = find_inputs(full_formula, frame, scope, by_label)
+    positions = subset_positions(subset, frame.index, by_label)
+    found = _Found(frame.copy(deep=False), inputs, arguments, groupings, positions, sources)
+
+    read = partial(_read, found, formula, full_formula, missing, random, has_planned_visits)
+    dataset = read(reader)
+    return replace(dataset, for_any_response=partial(read, None)) if dataset.n_missing else dataset
+
+
+class _Found(NamedTuple):
+    """The columns that a model reads, in all the rows, and the ``positions`` of its subset."""
+
+    frame: pd.DataFrame
+    inputs: FormulaInputs
+    arguments: dict[str, pd.Series]
+    groupings: list[pd.Series]
+    positions: Array
+    sources: dict[str, str]
+
+
+def _read(
+    found: _Found,
+    formula: str,
+    full_formula: str,
+    missing: str,
+    random: RandomFormulas | None,
+    has_planned_visits: bool,
+    reader: ResponseReader | None,
+) -> Dataset:
+    """Without a ``reader``, the response is not read, and is zero in every row."""
+    frame, inputs, arguments, groupings, positions, sources = found
+    left, right = sides(formula)
+    all_names = variables(full_formula)
 
     # Choose the rows.
-    may_be_missing = missing_handled(full_formula)
+    may_be_missing = set(missing_handled(full_formula))
+    if reader is None:
+        may_be_missing |= set(variables(left)) - set(variables(sides(full_formula)[1]))
     required = [column for name, column in inputs.columns.items() if name not in may_be_missing]
-    positions = subset_positions(subset, frame.index, by_label)
     rows, n_weightless = usable_rows(required + groupings, arguments, positions, missing)
     visits = implied_visits(arguments, positions)
 
@@ -90,7 +124,9 @@ def from_formula(
     clean = _clean_frame(frame, rows, inputs.columns, full_formula, left)
     formula_scope = inputs.scope_at(rows)
     check_dialect(formula, clean, formula_scope)
-    endog, level = evaluate_response(left, clean, formula_scope)
+    endog, level = pd.DataFrame({left: 0.0}, clean.index), None
+    if reader is not None:
+        endog, level = evaluate_response(left, clean, formula_scope)
     # A column that is read as Q(variable) is not among the formula's names.
     covariates = [name for name in inputs.columns if name in variables(right) or name not in all_names]
     if has_planned_visits:
@@ -110,7 +146,7 @@ def from_formula(
         endog = endog.iloc[defined]
         exog = exog[defined]
 
-    dataset = _assemble(endog, exog, exog_names, arguments, visits, rows, reader)
+    dataset = _assemble(endog, exog, exog_names, arguments, visits, rows, reader or read_response)
     if level:
         dataset = replace(dataset, modelled_level=level)
     n_missing = len(positions) - len(rows) - n_weightless

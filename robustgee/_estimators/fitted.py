@@ -30,6 +30,10 @@ NO_VISIT_COVARIANCES = (
     "This needs the joint distribution of a subject's visits. Use robust_mmrm, or a Gaussian robust_mixedlm with one "
     "grouping factor, time= the planned visit, and no weights, offset, refine=False or spread that is a power."
 )
+NO_DRAWS = (
+    "This fit does not model the joint distribution of a subject's rows, so there is nothing to draw from. Use "
+    "robust_mmrm, robust_mixedlm with refine=True, or robust_gee with residuals='conditional'."
+)
 #: The group of a row whose level the fit does not know.
 UNKNOWN = -1
 
@@ -83,6 +87,10 @@ class FittedModel(Generic[S]):
         Their rows have the (K, m, q) design of any random effects, and the (K, m) codes of any strata.
         """
         raise NotAvailable(NO_VISIT_COVARIANCES)
+
+    def draw(self, panel: Panel, predictor: Array, generator: np.random.Generator) -> Array:
+        """New responses with new random effects and no outliers. The panel has the fit's rows, and then others."""
+        raise NotAvailable(NO_DRAWS)
 
     # A row as the fit judged it, which may be given its subject's other rows
 

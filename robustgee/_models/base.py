@@ -19,6 +19,7 @@ from robustgee._messages import whole_number, without_numpy_errors
 from robustgee._models.keywords import checks_keywords
 from robustgee._numerics.runtime import blas_for
 from robustgee._results.effects import RandomInterceptResults
+from robustgee._results.many.each import EachResults, fit_each
 from robustgee._results.ordinal.results import OrdinalResults
 from robustgee._results.results import RobustGEEResults
 from robustgee._saving import files
@@ -230,6 +231,34 @@ class RobustModel(ModelSurface, Generic[Results]):
         resampling = Resampling.of(n_boot, seed, n_jobs, progress)
         options = self._options(maxiter, dep_updates, seed)
         return self._results(options, start_params, constraints, cov_type, resampling)
+
+    def fit_each(self, responses: Data, n_jobs: int = 1, progress: bool = True, **options: Any) -> EachResults:
+        """Fit the model to each of many responses, in place of its own.
+
+        The design is read once, so a spline has the same knots for all. A response may have its own missing values.
+        A failure or a warning is recorded, and stops nothing.
+
+        Parameters
+        ----------
+        responses : DataFrame
+            A column for each response. Its rows are matched to the model's data by their index.
+        n_jobs : int
+            The number of joblib workers, or -1 for one on each core. The answer does not depend on it.
+        progress : bool
+            Whether a long run shows a progress bar in a terminal or notebook.
+        **options
+            The options of :meth:`fit`.
+
+        Examples
+        --------
+        >>> import robustgee as rg
+        >>> import robustgee.formula.api as smf
+        >>> dental = rg.datasets.load_dental().assign(flat=1.0)
+        >>> each = smf.robust_gee("distance ~ age", "subject", dental).fit_each(dental[["distance", "flat"]])
+        >>> each.failed.index.tolist()
+        ['flat']
+        """
+        return fit_each(self, responses, n_jobs, progress, options)
 
     def _options(self, maxiter: int | None, dep_updates: int | None, seed: int) -> FitOptions:
         """Check the options that the solver takes, and fill in the estimator's default for ``maxiter``."""

@@ -26,6 +26,7 @@ from robustgee._reporting.estimates import Estimates
 from robustgee._reporting.linearized import Fits
 from robustgee._results import tables
 from robustgee._results.checking import Checking
+from robustgee._results.many.power import Simulating
 from robustgee._results.outliers import Outliers
 from robustgee._results.plotting import Plotting
 from robustgee._results.prediction import Predicting
@@ -41,7 +42,9 @@ from robustgee._typing import Array, CovType, Labelled
 
 
 @pickled_as("RobustGEEResults")
-class RobustGEEResults(HypothesisTesting, Predicting, Checking, Assuming, Reporting, Plotting, ResultsSurface):
+class RobustGEEResults(
+    HypothesisTesting, Predicting, Checking, Assuming, Simulating, Reporting, Plotting, ResultsSurface
+):
     """The results of a robust fit, as a model's ``fit`` returns them.
 
     They are statsmodels' ``GEEResults``, with every member either made robust or switched off.

@@ -6,9 +6,9 @@ import numpy as np
 
 from robustgee._analysis.analysis import Analysis, Estimates
 from robustgee._analysis.study import Study
-from robustgee._data.dataset import IMPUTED
+from robustgee._data.dataset import IMPUTED, Dataset
 from robustgee._data.formula.text import variables
-from robustgee._estimators.specification import FitOptions
+from robustgee._estimators.specification import FitOptions, Specification
 from robustgee._inference.covariance.cov_types import TYPES
 from robustgee._inference.fit import Fit
 from robustgee._messages import warn
@@ -19,9 +19,8 @@ from robustgee._statsmodels.model import ModelSurface, study_of
 __all__ = ["Saved", "pack_results", "pack_study", "unpack_results", "unpack_study"]
 
 
-def pack_study(study: Study) -> Saved:
-    """The saved form of a model. Of the caller's frame, only the columns that the model uses are saved."""
-    dataset = study.dataset
+def with_used_columns(dataset: Dataset) -> Dataset:
+    """The dataset with only those columns of the caller's frame that the model uses."""
     if dataset.design is not None and dataset.frame is not None:
         used = {*variables(dataset.design.formula), *dataset.design.frame, *dataset.sources.values()}
         for design in filter(None, dataset.random.designs if dataset.random else ()):
@@ -29,23 +28,33 @@ def pack_study(study: Study) -> Saved:
         columns = [name for name in dataset.frame.columns if name in used or name == IMPUTED]
         dropped = dataset.dropped and replace(dataset.dropped, frame=dataset.dropped.frame[columns])
         dataset = replace(dataset, frame=dataset.frame[columns], dropped=dropped)
+    return dataset
+
+
+def pack_study(study: Study) -> Saved:
+    """The saved form of a model."""
     return {
         "format_version": schema.FORMAT,
         "specification": schema.SPECIFICATION.pack(study.specification),
-        "dataset": schema.DATASET.pack(dataset),
+        "dataset": schema.DATASET.pack(with_used_columns(study.dataset)),
         "missing": study.missing,
     }
 
 
 def unpack_study(saved: Saved) -> Study:
     """Rebuild a model's study from its saved form, in this format or any older one."""
+    return Study.of(*unpack_inputs(saved))
+
+
+def unpack_inputs(saved: Saved) -> tuple[Specification, Dataset, str]:
+    """The specification, the dataset and the option ``missing``, not yet checked against each other."""
     saved = migrations.current_model(saved)
     dataset = schema.DATASET.unpack(saved["dataset"])
     if dataset.frame is not None:
         # A frame is saved without its index.
         dataset = replace(dataset, frame=dataset.frame.set_axis(dataset.index))
     specification = schema.SPECIFICATION.unpack(saved["specification"])
-    return Study.of(specification, dataset, saved["missing"])
+    return specification, dataset, saved["missing"]
 
 
 def pack_results(model: ModelSurface, analysis: Analysis) -> Saved:

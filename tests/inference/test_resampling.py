@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import fit, model, study
 
 import robustgee as rg
+import robustgee.formula.api as smf
 
 
 def test_exact_influence_and_jackknife_equal_refitting_by_hand(estimator):
@@ -63,8 +64,22 @@ def test_workers_do_not_change_the_answer():
     from dask.distributed import Client, LocalCluster
 
     robust = model("robust_gee", study())
-    expected = robust.fit("bootstrap", n_boot=40).cov_params()
-    assert_array_equal(robust.fit("bootstrap", n_boot=40, n_jobs=2).cov_params(), expected)
+
+    def halved(values):  # A worker cannot import this.
+        return values / 2
+
+    mixed = smf.robust_mixedlm("y ~ halved(t) * C(group) + x + (1 | subject)", study()).fit()
+    responses = pd.DataFrame({seed: mixed.simulate(seed=seed) for seed in range(4)}).assign(flat=1)
+
+    def tables(n_jobs):
+        return (
+            robust.fit("bootstrap", n_boot=40, n_jobs=n_jobs).cov_params(),
+            mixed.power("x = 0", 20, {"x": 0.2}, runs=4, n_jobs=n_jobs).summary_frame(),
+            mixed.model.fit_each(responses, n_jobs).summary_frame("x"),
+        )
+
+    expected = tables(1)
+    assert all(map(pd.DataFrame.equals, tables(2), expected))
     with (
         LocalCluster(
             n_workers=2,
@@ -76,8 +91,8 @@ def test_workers_do_not_change_the_answer():
         Client(cluster),
         joblib.parallel_config(backend="dask"),
     ):
-        assert_array_equal(robust.fit("bootstrap", n_boot=40, n_jobs=-1).cov_params(), expected)
-    assert not np.allclose(robust.fit("bootstrap", n_boot=40, seed=1).cov_params(), expected)
+        assert all(map(pd.DataFrame.equals, tables(-1), expected))
+    assert not np.allclose(robust.fit("bootstrap", n_boot=40, seed=1).cov_params(), expected[0])
 
 
 def test_failed_replicates_are_counted():
@@ -96,7 +111,7 @@ def test_the_progress_bar_shows_only_where_wanted(monkeypatch, terminal, progres
         def isatty(self):
             return terminal
 
-    monkeypatch.setattr("robustgee._inference.covariance.resampling._BAR_DELAY", 0)
+    monkeypatch.setattr("robustgee._numerics.runner._BAR_DELAY", 0)
     monkeypatch.setattr(sys, "stderr", Stream())
     model("robust_gee", study()).fit("bootstrap", n_boot=10, progress=progress)
     assert ("Bootstrap" in sys.stderr.getvalue()) == shown

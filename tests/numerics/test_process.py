@@ -79,7 +79,7 @@ def test_a_notebook_gets_a_bar_though_it_is_no_terminal(monkeypatch):
 
     shell = types.SimpleNamespace(kernel=object())
     monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
-    monkeypatch.setattr("robustgee._inference.covariance.resampling._BAR_DELAY", 0)
+    monkeypatch.setattr("robustgee._numerics.runner._BAR_DELAY", 0)
     monkeypatch.setattr(sys, "stderr", io.StringIO())
     model("robust_gee", study()).fit("bootstrap", n_boot=10)
     assert "Bootstrap" in sys.stderr.getvalue()

@@ -21,6 +21,7 @@ RECORDS = [
 @pytest.mark.parametrize("record", RECORDS, ids=lambda record: record.cls.__name__)
 def test_every_field_has_a_key(record):
     assert {field.name for field in dataclasses.fields(record.cls)} - {
+        "for_any_response",
         "leverage",
         "n_jobs",
         "progress",

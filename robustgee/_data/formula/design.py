@@ -1,7 +1,7 @@
 """A formula's design matrix, and the same matrix for new data."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -204,6 +204,10 @@ class Design:
                 "and variables that it uses, or pass a design matrix with transform=False."
             )
         return spec
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A design goes to a worker with its whole scope, but without what it learnt from the engine."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def _names_from_caller(self) -> dict[str, Any]:
         """The formula's functions and variables as the present caller has them, for any that were not saved."""

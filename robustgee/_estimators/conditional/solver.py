@@ -9,6 +9,7 @@ from robustgee._data.panel.panel import Panel
 from robustgee._estimators.conditional import working
 from robustgee._estimators.conditional.covariance.parameters import Parameters
 from robustgee._estimators.conditional.equation import linearize
+from robustgee._estimators.conditional.fitted import FittedConditional
 from robustgee._estimators.conditional.normal import NormalModel, Settings
 from robustgee._estimators.conditional.search.iteration import Iteration, Unknowns
 from robustgee._estimators.conditional.search.readings import best_reading, differences, rival_of
@@ -327,6 +328,9 @@ class ConditionalSolver(Solver[ConditionalState]):
         return row_weights * level_weights, row_weights <= level_weights
 
     # Revisiting a fit
+
+    def describe(self, panel: Panel, solution: Solution[ConditionalState]) -> FittedConditional:
+        return FittedConditional(self.law, panel, solution, self)
 
     def model_at(self, panel: Panel, coef: Array, like: Solution[ConditionalState]) -> NormalModel:
         """The model at these coefficients, with the covariance and weights of a fit to the same rows."""

@@ -21,6 +21,7 @@ from robustgee._numerics.linalg import by_row, gram, inverse_root
 from robustgee._pickling import pickled_as
 from robustgee._typing import Array
 from robustgee.cov_struct import WorkingStructure
+from robustgee.cov_struct._serial import decayed
 
 #: A variance under this share of the errors' variance is on its boundary, and is reported as zero.
 BOUNDARY = 1e-7
@@ -189,6 +190,27 @@ class RandomEffects(WorkingStructure):
         """V at the fitted values."""
         parameters, theta = self._fitted_parameters(layout)
         return parameters.covariance(theta)
+
+    def draw_effects(self, layout: Layout, generator: np.random.Generator) -> Array:
+        """The sum of each row's random effects, which are drawn anew for every level."""
+        assert layout.effects is not None
+        total = np.zeros(layout.n_rows)
+        for groups, columns in zip(nesting_of(layout).groups[::-1], self.term_columns(), strict=True):
+            variances, axes = np.linalg.eigh(self.covariance[np.ix_(columns, columns)])
+            effects = generator.standard_normal((groups.count, len(columns))) * np.sqrt(np.maximum(variances, 0))
+            total += (layout.effects[:, columns] @ axes * effects[groups.code]).sum(axis=1)
+        return total
+
+    def draw_errors(self, layout: Layout, generator: np.random.Generator) -> Array:
+        """Errors of variance 1. Serial ones solve ``e_i - rho_i e_(i-1) = sqrt(1 - rho_i^2) z_i``."""
+        errors = generator.standard_normal(layout.n_rows)
+        if self.serial:
+            order, gaps = series_of(layout)
+            correlations = np.zeros(layout.n_rows)
+            correlations[gaps.later] = decayed(self.dep_params, gaps.lengths / self.step)
+            bands = [np.ones(layout.n_rows), -np.roll(correlations, -1)]
+            errors[order] = linalg.solve_banded((1, 0), bands, errors * np.sqrt(1 - correlations**2))
+        return errors
 
     def estimate(self, layout: Layout, scores: Array, residuals: Array) -> Self:
         """Return the structure as it is, since only the mixed model's own iteration can estimate it."""

@@ -8,11 +8,12 @@ import numpy as np
 
 from robustgee._data.panel.panel import Panel
 from robustgee._estimators.conditional.covariance.parameters import Parameters
+from robustgee._estimators.conditional.fitted import FittedConditional
 from robustgee._estimators.conditional.normal import NormalModel, Settings
 from robustgee._estimators.conditional.search.iteration import Iteration
 from robustgee._estimators.conditional.search.start import StartingScale
 from robustgee._estimators.conditional.solver import ConditionalSolver, ConditionalState
-from robustgee._estimators.fitted import NO_VISIT_COVARIANCES, FittedModel
+from robustgee._estimators.fitted import NO_VISIT_COVARIANCES
 from robustgee._estimators.mixed.effects import RandomEffects
 from robustgee._estimators.mixed.identification import Identification
 from robustgee._estimators.mixed.information import VarianceInformation
@@ -104,10 +105,8 @@ class MixedSolver(ConditionalSolver):
 
 
 @dataclass(frozen=True, eq=False)
-class FittedNormalModel(FittedModel[ConditionalState]):
+class FittedNormalModel(FittedConditional):
     """A fit whose V is taken as the true covariance of normal responses."""
-
-    solver: ConditionalSolver
 
     @property
     def _model(self) -> NormalModel:
@@ -166,6 +165,16 @@ class FittedMixedModel(FittedNormalModel):
             return state.unit**2 * (errors + design @ parameters.matrices(theta)[0] @ design.transpose(0, 2, 1))
 
         return covariances
+
+    def draw(self, panel: Panel, predictor: Array, generator: np.random.Generator) -> Array:
+        means = predictor + self._structure.draw_effects(panel, generator)
+        fitted_means = self.solution.mean
+        if self.solver.scale_by == "mean":
+            fitted_means = fitted_means + self.effects().of_fitted_rows()
+        spreads = self._extended(np.sqrt(self.error_variances), panel, means, fitted_means)
+        if panel.var_weights is not None:
+            spreads = spreads / np.sqrt(panel.var_weights)
+        return means + spreads * self._structure.draw_errors(panel, generator)
 
     def effects(self) -> PredictedEffects:
         return PredictedEffects(self._model, self._structure, self.solver.norm)

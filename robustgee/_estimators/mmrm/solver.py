@@ -114,6 +114,8 @@ class RepeatedSolver(ConditionalSolver):
 
 @dataclass(frozen=True, eq=False)
 class FittedRepeatedMeasures(FittedNormalModel):
+    _follows_visits = True
+
     def variance_information(self) -> VisitInformation:
         return VisitInformation(self._model, self.solver.norm)
 

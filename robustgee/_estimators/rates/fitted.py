@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from robustgee._data.panel.panel import Panel
 from robustgee._estimators.conditional.weights import DEFAULT_NORM
 from robustgee._estimators.fitted import UNKNOWN, Combinations, Effects, FittedModel
 from robustgee._estimators.rates.judging import Judged
@@ -49,6 +50,18 @@ class FittedRates(FittedModel[Any]):
 
     def effects(self) -> Effects:
         return _SubjectLevels(self.model)
+
+    def draw(self, panel: Panel, predictor: Array, generator: np.random.Generator) -> Array:
+        """A gamma factor for each subject and one for each row multiply the mean. A count is Poisson about that."""
+        rows = self.model.rows
+
+        def factors(variance: float, count: int) -> Array:
+            variance = max(variance, _LEAST_VARIANCE)
+            return generator.gamma(1 / variance, variance, count)
+
+        levels = panel.expand(factors(rows.between, panel.n_subjects))
+        values = np.exp(predictor) * levels * factors(rows.within, panel.n_rows)
+        return generator.poisson(values).astype(float) if self.law.discrete else values
 
     def variance_errors(self) -> tuple[Array, Array, Array, Array]:
         """The variance between subjects, and that within them if it is estimated.

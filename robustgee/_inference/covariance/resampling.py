@@ -1,9 +1,6 @@
 """Refits to resampled subjects. Each re-estimates the scale and the working structure."""
 
-import sys
-import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
@@ -14,15 +11,9 @@ from robustgee._data.panel.panel import Panel
 from robustgee._estimators.solver import Solver
 from robustgee._inference.fit import Fit
 from robustgee._messages import whole_number
+from robustgee._numerics.runner import checked_jobs, run_each
 from robustgee._typing import Array
 from robustgee.exceptions import FitError
-
-# Speed only: a worker's task holds as many replicates as have about this many rows together.
-_ROWS_PER_TASK = 20_000
-# Speed only: tasks are kept small enough that there are this many, where the replicates allow it.
-_FEWEST_TASKS = 16
-# The progress bar appears after this many seconds.
-_BAR_DELAY = 2
 
 # A function from the number of a replicate to its coefficients, or to None if it does not converge.
 _Refit: TypeAlias = Callable[[int], Array | None]
@@ -40,9 +31,7 @@ class Resampling:
     @classmethod
     def of(cls, n_boot: int, seed: int, n_jobs: int, progress: bool) -> "Resampling":
         """Check the options as a user gave them."""
-        if n_jobs == 0:
-            raise ValueError("n_jobs must be a number of workers, or -1 for one per core.")
-        n_jobs = whole_number("n_jobs", n_jobs, -1000)
+        n_jobs = checked_jobs(n_jobs)
         n_boot = whole_number("n_boot", n_boot, 2)
         seed = whole_number("seed", seed, 0)
         return cls(n_boot, seed, n_jobs, progress)
@@ -74,44 +63,15 @@ def _refit_bootstrap_sample(solver: Solver, panel: Panel, start: Array, seed: in
     return solver.replicate(panel.take_subjects(subjects), start)
 
 
-def _run_batch(refit: _Refit, numbers: range, n_coef: int) -> Array:
-    """One worker's task: the coefficients of the numbered replicates, NaN where they fail."""
-    coefs = np.full((len(numbers), n_coef), np.nan)
-    for row, number in enumerate(numbers):
-        with suppress(FitError):
-            coef = refit(number)
-            if coef is not None:
-                coefs[row] = coef
-    return coefs
+def _unless_failed(refit: _Refit, number: int) -> Array | None:
+    try:
+        return refit(number)
+    except FitError:
+        return None
 
 
 def _run_replicates(refit: _Refit, fit: Fit, n_replicates: int, options: Resampling, title: str) -> Array:
-    """The coefficients of all the replicates, computed in batches through joblib, under a progress bar."""
-    from joblib import Parallel, delayed
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "IProgress not found")  # The text bar serves as well.
-        from tqdm.auto import tqdm
-
-    batch_size = max(min(_ROWS_PER_TASK // fit.panel.n_rows, n_replicates // _FEWEST_TASKS), 1)
-    numbers = range(n_replicates)
-    batches = (numbers[first : first + batch_size] for first in numbers[::batch_size])
-    tasks = (delayed(_run_batch)(refit, batch, len(fit.solution.coef)) for batch in batches)
-    try:
-        parallel = Parallel(n_jobs=options.n_jobs, return_as="generator")
-    except ValueError:  # The multiprocessing backend returns all its results at once.
-        parallel = Parallel(n_jobs=options.n_jobs)
-
-    shows_bar = options.progress and _is_interactive()
-    results = []
-    with tqdm(total=n_replicates, desc=title, delay=_BAR_DELAY, leave=False, disable=not shows_bar) as bar:
-        for coefs in parallel(tasks):
-            results.append(coefs)
-            bar.update(len(coefs))
-    return np.concatenate(results)
-
-
-def _is_interactive() -> bool:
-    """Whether output goes to a terminal or a notebook, and not to a log file."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
+    task = partial(_unless_failed, refit)
+    coefs = run_each(task, range(n_replicates), fit.panel.n_rows, options.n_jobs, options.progress, title)
+    failed = np.full(len(fit.solution.coef), np.nan)
+    return np.array([failed if coef is None else coef for coef in coefs])
