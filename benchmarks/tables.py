@@ -21,6 +21,7 @@ SCRIPTS = (
     "mixed",
     "mmrm",
     "leavers",
+    "planning",
     "ordinal",
     "level",
     "means",

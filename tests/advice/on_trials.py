@@ -1,10 +1,12 @@
 """Advice from the MMRM, and from what is made of it for a trial's report."""
 
+import numpy as np
 import pandas as pd
 
 import robustgee as rg
 import robustgee.formula.api as smf
-from advice.calls import GEE, MIXED, MMRM, OMIT, Advice, Of, assign, then
+from advice.calls import AS_MIXED, CONDITIONAL, EXCHANGEABLE, GEE, MIXED, MMRM, OMIT, Advice, Of, assign, then
+from advice.on_counts import POISSON
 from advice.studies import irregular, leaving, long_series, noise, simulated
 
 IN_FORMULA = MMRM | {"formula": "y ~ t + us(t | subject)", "groups": OMIT, "time": OMIT}
@@ -129,4 +131,21 @@ REPORTS = [
         then(lambda r: r.combined_test(r.marginal_means("group"))),
         then(lambda r: r.combined_test(r.marginal_means("group").contrasts())),
     ),
+]
+
+
+def planned(times=range(4), cov=lambda r: r, difference=0.5):
+    return then(lambda r: rg.plan_trial(times, cov(r), difference).sample_size())
+
+
+POWER = then(lambda r: r.power("t = 0", 40, runs=1))
+PLANS = [
+    Advice("nothing to draw from. Use robust_mmrm", EXCHANGEABLE | POWER, MMRM, AS_MIXED, CONDITIONAL),
+    Advice("use the pilot's power", POISSON | planned(), POWER),
+    Advice("as independent. Fit it with robust_mmrm", GEE | planned(), MMRM),
+    Advice("as cov_within.loc", MMRM | {"cov_by": "group"} | planned(), planned(cov=lambda r: r.cov_within.loc[0])),
+    Advice(
+        "Use those, or give cov as a matrix", MMRM | planned([0, 9]), planned(), planned([0, 9], lambda r: np.eye(2))
+    ),
+    Advice("Check it by simulation", MMRM | planned(difference=5), POWER),
 ]

@@ -18,12 +18,12 @@ from advice.on_means import MEANS
 from advice.on_methods import METHODS
 from advice.on_mixed_models import MIXED_MODELS
 from advice.on_ordinal import ORDERED_RESPONSES
-from advice.on_trials import LEAVERS, REPEATED_MEASURES, REPORTS
+from advice.on_trials import LEAVERS, PLANS, REPEATED_MEASURES, REPORTS
 
 import robustgee as rg
 
 TABLE = [*DATA, *OPTIONS, *ESTIMATORS_AND_FAMILIES, *STRUCTURES, *DROPOUT, *CAUTIONS, *METHODS, *MEANS, *MIXED_MODELS]
-TABLE += [*CONDITIONAL_COUNTS, *ORDERED_RESPONSES, *REPEATED_MEASURES, *LEAVERS, *REPORTS]
+TABLE += [*CONDITIONAL_COUNTS, *ORDERED_RESPONSES, *REPEATED_MEASURES, *LEAVERS, *REPORTS, *PLANS]
 
 
 @pytest.mark.parametrize("advice", TABLE, ids=str)
