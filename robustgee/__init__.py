@@ -18,6 +18,7 @@ from robustgee._reporting.publication.effects import EffectTable
 from robustgee._reporting.publication.report import Report
 from robustgee._results.compare import compare
 from robustgee._results.effects import RandomInterceptResults
+from robustgee._results.generalized import GeneralizedMixedResults, OrdinalMixedResults
 from robustgee._results.influence import Influence
 from robustgee._results.many.each import EachResults
 from robustgee._results.many.planning import TrialPlan, plan_trial
@@ -43,6 +44,7 @@ __all__ = [
     "EmpiricalLikelihoodResults",
     "Estimates",
     "FitError",
+    "GeneralizedMixedResults",
     "GrowthCurveResults",
     "HypothesisTest",
     "Influence",
@@ -52,6 +54,7 @@ __all__ = [
     "MichaelisMenten",
     "MixedResults",
     "NonlinearMean",
+    "OrdinalMixedResults",
     "OrdinalResults",
     "Outliers",
     "PooledResults",

@@ -244,7 +244,9 @@ class Analysis:
         """The warning that some of these degrees of freedom cannot be right, if they cannot."""
         n_rows = self.estimates.n_rows
         # A quantity with no variance at all has the most that there can be, which stands for the normal.
-        is_wrong = (df < _LEAST_DF) | ((df > n_rows) & (df < MOST_DF / 2) & (self.covariance.model_df is not None))
+        is_too_many = (df > n_rows) & (df < MOST_DF / 2) & (self.covariance.model_df is not None)
+        # Only where the errors have a variance to estimate do the rows limit the degrees of freedom.
+        is_wrong = (df < _LEAST_DF) | (is_too_many & self.study.law.constant_spread)
         if not is_wrong.any():
             return []
         return [

@@ -132,7 +132,8 @@ def _notes(fit: StudyFit) -> list[str]:
     study = fit.study
     solution = fit.solution
     notes = _weight_notes(fit)
-    notes.append(f"Working structure: {solution.structure.summary()}.")
+    if study.specification.has_population_mean:
+        notes.append(f"Working structure: {solution.structure.summary()}.")
     if solution.structure.orders_visits and not study.dataset.has_time:
         notes.append(
             "No time was given, so each subject's rows are taken as evenly spaced visits, in the data's order."

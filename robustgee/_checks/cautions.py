@@ -74,7 +74,7 @@ def _convergence(fit: StudyFit) -> Cautions:
 
 def _converges_under_independence(fit: StudyFit) -> bool:
     """Whether the fit has a working correlation, and converges without it."""
-    if not fit.solution.structure.correlates:
+    if not (fit.solution.structure.correlates and fit.study.specification.has_population_mean):
         return False
     try:
         fit.refit(fit.solver.independent(), fit.panel, "check")
@@ -130,6 +130,17 @@ _IF_CONVERGED: tuple[Check, ...] = (
 )
 # The others concern the weights or the family, and so only a fit that judges the responses by their values.
 _WITHOUT_WEIGHTS: tuple[Check, ...] = (dropout_or_wrong_mean, alike_within_sites)
+# These read the residuals from the fitted mean as if they had a mean of zero.
+_NEED_POPULATION_MEAN: tuple[Check, ...] = (
+    wrong_family,
+    outliers_within_subjects,
+    small_variable_group,
+    dropout_or_wrong_mean,
+    alike_within_sites,
+    effect_outside_its_visits,
+    vanished_errors,
+    unequal_scales,
+)
 # These checks rest on comparisons between subjects, or concern the sandwich.
 _NEED_INDEPENDENT_SUBJECTS: tuple[Check, ...] = (
     _few_subjects,
@@ -145,6 +156,8 @@ def cautions(fit: StudyFit) -> list[Caution]:
     checks = _ALWAYS
     if fit.solution.converged:
         checks += _IF_CONVERGED if fit.study.specification.weighs_responses else _WITHOUT_WEIGHTS
+    if not fit.study.specification.has_population_mean:
+        checks = tuple(check for check in checks if check not in _NEED_POPULATION_MEAN)
     if not fit.panel.has_independent_subjects:
         checks = tuple(check for check in checks if check not in _NEED_INDEPENDENT_SUBJECTS)
     return [caution for check in checks for caution in check(fit)]

@@ -56,6 +56,10 @@ class Specification(ABC, Generic[S]):
     maxiter: ClassVar[int] = FitOptions.maxiter
     #: Whether the fit judges the responses by their values, and so can down-weight them.
     weighs_responses: ClassVar[bool] = True
+    #: Whether any variances can be fitted by REML.
+    has_reml: ClassVar[bool] = True
+    #: Whether the fitted mean is that of the population, and not that of a subject whose random effects are zero.
+    has_population_mean: ClassVar[bool] = True
 
     family: FamilyChoice
     structure: WorkingStructure

@@ -71,7 +71,7 @@ class FamilyChoice:
         if family is None or isinstance(family, str):
             name = choose("family", family or "gaussian", [*NAMES, "ordinal"])
             if name == "ordinal":
-                raise ValueError("family='ordinal' belongs to robust_gee. Use that function, and leave norm out.")
+                raise ValueError("family='ordinal' belongs to robust_gee and robust_mixedlm. Use one of those.")
             if link is None:
                 chosen = NAMES[name]()
             else:

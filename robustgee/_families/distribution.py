@@ -32,6 +32,8 @@ class Distribution:
     link: links.Link
     #: The scale on which to form the interval of a mean that is not one row's inverse link. None is the mean's own.
     interval_link: links.Link | None = field(default=None, kw_only=True)
+    #: If this is the distribution at random effects of zero, the number of their parameters. Those follow any others.
+    n_variances: int = field(default=0, kw_only=True)
 
     @property
     def n_further(self) -> int:

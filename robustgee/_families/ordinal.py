@@ -23,8 +23,8 @@ LATENT: dict[type, Latent] = {
     links.LogLog: MirroredGumbel(),
 }
 
-# For each link of ``P(Y <= y)``, the link that turns ``P(Y > y)`` into the predictor less the threshold.
-_LINKS_OF_CHANCE = {
+#: For each link of ``P(Y <= y)``, the link that turns ``P(Y > y)`` into the predictor less the threshold.
+LINKS_OF_CHANCE = {
     links.Logit: links.Logit,
     links.Probit: links.Probit,
     links.CLogLog: links.LogLog,
@@ -67,7 +67,7 @@ class Ordinal(Law):
 
     def cumulative(self, values: Array, thresholds: Array) -> Cumulative:
         """The distribution with these thresholds between these values."""
-        link_of_chance = _LINKS_OF_CHANCE[type(self.family.link)]()
+        link_of_chance = LINKS_OF_CHANCE[type(self.family.link)]()
         # The estimates for a positive measurement are skewed, as the measurement usually is. Their logs are less so.
         is_positive_measurement = values[0] >= 0 and len(values) > MOST_SCORES
         interval_link = links.Log() if is_positive_measurement else None

@@ -96,7 +96,7 @@ class Fit:
     @cached_property
     def variance_floor(self) -> tuple[Array, Array] | None:
         """The least default covariance, and the rejected subjects that call for it, if a small group has lost any."""
-        if not self.solver.rejects or not self.panel.has_independent_subjects:
+        if not self.solver.rejects or not self.panel.has_independent_subjects or self.model.distribution.n_variances:
             return None
         return variance_floor(self.panel, self.solution, self.solver.law)
 

@@ -18,12 +18,19 @@ _WINDOW = 1.96
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """The response of a row that is drawn from n rows. ``exog`` (n, p) holds the gradients of their predictors."""
+    """The response of a row that is drawn from n rows. ``exog`` (n, p) holds the gradients of their predictors.
+
+    If the predictors include random effects, its last ``n_variances`` columns are for the parameters of those.
+    """
 
     distribution: Distribution
     exog: Array
     predictor: Array
     weights: Array
+    n_variances: int = 0
+
+    def _gradient(self, of_predictors: Array, of_further: Array) -> Array:
+        return np.insert(of_predictors @ self.exog, self.exog.shape[1] - self.n_variances, of_further)
 
     def linear(self, cut: int | None) -> tuple[float, Array]:
         """The mean of the predictor, less the threshold at the cut if one is given."""
@@ -32,13 +39,13 @@ class Mixture:
         if cut is not None:
             of_thresholds[cut] = -1
         value = self.weights @ self.predictor + of_thresholds @ thresholds
-        return value, np.append(self.weights @ self.exog, of_thresholds)
+        return value, self._gradient(self.weights, of_thresholds)
 
     def mean(self) -> tuple[float, Array]:
         distribution = self.distribution
-        of_slopes = (self.weights * distribution.mean_slope(self.predictor)) @ self.exog
+        slopes = self.weights * distribution.mean_slope(self.predictor)
         of_further = distribution.average_further_gradient(self.predictor, self.weights)
-        return float(self.weights @ distribution.mean(self.predictor)), np.append(of_slopes, of_further)
+        return float(self.weights @ distribution.mean(self.predictor)), self._gradient(slopes, of_further)
 
     def chance_above(self, cut: int) -> tuple[float, Array]:
         """The chance of a category above the threshold with this position."""
@@ -48,7 +55,7 @@ class Mixture:
         of_thresholds = np.zeros(len(distribution.thresholds))
         of_thresholds[cut] = -densities.sum()
         chance = float(self.weights @ distribution.latent.above(distances))
-        return chance, np.append(densities @ self.exog, of_thresholds)
+        return chance, self._gradient(densities, of_thresholds)
 
     def quantile(self, share: float, errors: Callable[[Array], Array]) -> tuple[float, Array]:
         """The value at which the mid-distribution function ``M(y) = P(Y < y) + P(Y = y) / 2`` reaches the share.

@@ -1,6 +1,7 @@
 """What the model classes share: building from a formula, fitting, and saving."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar
 
 from robustgee._analysis.study import Study
@@ -19,6 +20,7 @@ from robustgee._messages import whole_number, without_numpy_errors
 from robustgee._models.keywords import checks_keywords
 from robustgee._numerics.runtime import blas_for
 from robustgee._results.effects import RandomInterceptResults
+from robustgee._results.generalized import GeneralizedMixedResults, OrdinalMixedResults
 from robustgee._results.many.each import EachResults, fit_each
 from robustgee._results.ordinal.results import OrdinalResults
 from robustgee._results.results import RobustGEEResults
@@ -30,7 +32,12 @@ from robustgee._typing import Column, CovType, Data, Hypothesis, Missing, Subset
 Results = TypeVar("Results", bound=RobustGEEResults)
 
 # The results class of each kind that a specification can name, in place of its model's usual one.
-_RESULTS_CLASSES: dict[str, Any] = {"ordinal": OrdinalResults, "rates": RandomInterceptResults}
+_RESULTS_CLASSES: dict[str, Any] = {
+    "ordinal": OrdinalResults,
+    "rates": RandomInterceptResults,
+    "generalized": GeneralizedMixedResults,
+    "ordinal mixed": OrdinalMixedResults,
+}
 
 
 class RobustModel(ModelSurface, Generic[Results]):
@@ -277,6 +284,7 @@ class RobustModel(ModelSurface, Generic[Results]):
     ) -> Results:
         """Solve the estimating equation, estimate the covariance, and wrap the results."""
         covariance_type = named_type(cov_type)
+        options = replace(options, reml=options.reml and self._study.specification.has_reml)
         with blas_for(len(self._study.names)), without_numpy_errors():
             fit = self._study.solve(options, start_params, constraints)
             kind = self._study.specification.results_kind(self._study.law)

@@ -25,7 +25,8 @@ _INSTEAD = {
     "scale": "Leave it out: only model-based covariances depend on the scale. Multiply cov_naive for another.",
     "method": "Leave it out: there is one optimiser, and it handles variances on their boundary.",
     "use_sparse": "Leave it out: the fit never forms a dense design of the random effects.",
-    **dict.fromkeys(("family", "link", "exposure", "residuals"), "It is an option of robust_gee."),
+    **dict.fromkeys(("family", "link", "exposure"), "It is an option of robust_gee and robust_mixedlm."),
+    "residuals": "It is an option of robust_gee.",
     **dict.fromkeys(("re_formula", "vc_formula"), "It belongs to robust_mixedlm."),
     "reml": (
         "Only the fit method of a mixed model takes it: write robust_mixedlm(...).fit(reml=False). To hold a "

@@ -6,14 +6,18 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, Self, cast
 
+import numpy as np
+
 from robustgee._analysis.study import Study
 from robustgee._data import reading
 from robustgee._data.formula.text import Environment, scope_of
 from robustgee._data.inputs.arguments import PerRow, column_to_read
-from robustgee._data.inputs.response import read_response
 from robustgee._data.random_formulas import RandomFormulas
 from robustgee._data.reading import RandomArrays
+from robustgee._estimators.generalized.specification import GeneralizedSpecification
 from robustgee._estimators.mixed.specification import MixedSpecification
+from robustgee._families.choice import FamilyChoice, FamilyLike, names_ordinal, response_reader
+from robustgee._families.links import LinkLike
 from robustgee._inference.covariance.resampling import Resampling
 from robustgee._messages import true_or_false
 from robustgee._models.base import Results, RobustModel
@@ -60,7 +64,7 @@ class REMLModel(RobustModel[Results]):
             See :meth:`RobustGEE.fit`.
         reml : bool
             Whether the variances allow for the estimation of the fixed effects, as in REML. False leaves that
-            allowance out, as maximum likelihood does.
+            allowance out, as maximum likelihood does. A family other than the Gaussian always has maximum likelihood.
         """
         options = self._options(maxiter, dep_updates, seed)
         options = replace(options, reml=true_or_false("reml", reml))
@@ -95,6 +99,8 @@ class RobustMixedLM(REMLModel[MixedResults]):
         components may be nested or crossed.
     time, offset, weights, freq_weights, var_weights, missing, serial, scale_by, norm, refine, downweight
         See :func:`robustgee.formula.api.robust_mixedlm`, and give arrays in place of column names.
+    family, link, exposure
+        See :func:`robustgee.formula.api.robust_mixedlm`, and give arrays in place of column names.
 
     Examples
     --------
@@ -127,10 +133,19 @@ class RobustMixedLM(REMLModel[MixedResults]):
         downweight: Downweight = "both",
         var_weights: Values | None = None,
         scale_by: ScaleBy | None = None,
+        family: FamilyLike | None = None,
+        link: LinkLike | None = None,
+        exposure: Values | None = None,
     ) -> None:
-        per_row = PerRow(groups, time, offset, None, weights, freq_weights, None, var_weights, column_to_read(scale_by))
-        dataset = self._dataset_of(endog, exog, per_row, missing, read_response, RandomArrays(exog_re, exog_vc))
-        specification = MixedSpecification.of(dataset, serial, norm, refine, downweight, scale_by)
+        scale_column = column_to_read(scale_by)
+        per_row = PerRow(groups, time, offset, exposure, weights, freq_weights, None, var_weights, scale_column)
+        random = RandomArrays(exog_re, exog_vc)
+        dataset = self._dataset_of(endog, exog, per_row, missing, response_reader(family), random)
+        gaussian = MixedSpecification.of(dataset, serial, norm, refine, downweight, scale_by)
+        is_gaussian = not names_ordinal(family) and FamilyChoice.of(family, link).name == "gaussian"
+        if is_gaussian and not FamilyChoice.of(family, link).law(dataset, np.arange(0)).is_linear:
+            raise ValueError("A Gaussian mixed model has the identity link. Leave link out, or use robust_gee.")
+        specification = gaussian if is_gaussian else GeneralizedSpecification.of(gaussian, family, link)
         self._expose(Study.of(specification, dataset, missing))
 
     @classmethod
@@ -148,6 +163,7 @@ class RobustMixedLM(REMLModel[MixedResults]):
         weights: Column | None = None,
         freq_weights: Column | None = None,
         var_weights: Column | None = None,
+        exposure: Column | None = None,
         missing: Missing = "drop",
         eval_env: Environment | None = None,
         **options: Any,
@@ -162,6 +178,8 @@ class RobustMixedLM(REMLModel[MixedResults]):
             The data, with one row for each observation.
         groups, re_formula, vc_formula, subset, time, offset, weights, freq_weights, var_weights, missing, eval_env
             See :func:`robustgee.formula.api.robust_mixedlm`.
+        exposure : str or array_like, optional
+            See there too.
         **options
             The other options, which go to the constructor.
         """
@@ -174,8 +192,9 @@ class RobustMixedLM(REMLModel[MixedResults]):
         if groups is None:
             groups = random.first_grouping
         scale_column = cls._take_scale_column(options)
-        per_row = PerRow(groups, time, offset, None, weights, freq_weights, None, var_weights, scale_column)
-        dataset = reading.from_formula(fixed, data, per_row, subset, missing, scope, random)
+        per_row = PerRow(groups, time, offset, exposure, weights, freq_weights, None, var_weights, scale_column)
+        reader = response_reader(options.get("family"))
+        dataset = reading.from_formula(fixed, data, per_row, subset, missing, scope, random, reader)
         return cls._of_dataset(dataset, missing=missing, **options)
 
 
@@ -200,8 +219,11 @@ def robust_mixedlm(
     downweight: Downweight = "both",
     var_weights: Column | None = None,
     scale_by: ScaleBy | None = None,
+    family: FamilyLike | None = None,
+    link: LinkLike | None = None,
+    exposure: Column | None = None,
 ) -> RobustMixedLM:
-    """Build a linear mixed model that resists outlying rows, outlying subjects and bad leverage points.
+    """Build a mixed model that resists outlying rows, outlying subjects and bad leverage points.
 
     Write the random effects in the formula as for lme4, or give them as for statsmodels' ``mixedlm``, whose order the
     arguments have. The variances describe the bulk of the data. Where there are independent groups, the standard errors
@@ -224,7 +246,7 @@ def robust_mixedlm(
     groups : str, list of str or array_like, optional
         Each row's subject, which is the outermost level of the random effects. If the formula has the random effects,
         the groups add none, and are needed only to name independent groups that are larger than every factor.
-    subset, time, offset, weights, freq_weights, missing, eval_env
+    subset, time, offset, exposure, weights, freq_weights, missing, eval_env
         See :func:`robust_gee`.
     serial : None or "ar1"
         With "ar1", the errors are autoregressive in ``time``, within the innermost groups. The factors must be nested.
@@ -245,6 +267,12 @@ def robust_mixedlm(
         What the spread of the errors depends on. "visit", or a column with at most 20 values, gives each value a spread
         of its own, as nlme's ``varIdent`` does. "mean" makes it a power of the fitted value with its random effects, as
         ``varPower`` does. A column with more values makes it a power of that column.
+    family : str or Family, optional
+        "gaussian", which is the default, "binomial", "poisson", "negative_binomial", "gamma" or "ordinal". Under any
+        but the first, the coefficients are subject-specific, and the variances are fitted by maximum likelihood.
+    link : str or Link, optional
+        For "binomial" and "ordinal", "logit", which is the default, "probit", "cloglog" or "loglog". Counts and amounts
+        have the log link.
 
     Notes
     -----

@@ -34,7 +34,7 @@ def analyses_of(fits: Fits) -> list[Analysis]:
 
 def width_of(analyses: list[Analysis]) -> int:
     """The number of columns that a gradient in all the parameters needs."""
-    return max(len(analysis.df) + analysis.distribution.n_further for analysis in analyses)
+    return max(len(each.df) + each.distribution.n_further + each.distribution.n_variances for each in analyses)
 
 
 def check_size(analyses: list[Analysis], n_estimates: int, what: str, remedy: str) -> None:

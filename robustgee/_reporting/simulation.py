@@ -21,7 +21,7 @@ from robustgee._reporting.predictions import new_rows
 from robustgee._typing import Array, Data, Values
 
 # The fields of a Dataset that a draw may need besides the subject and the time.
-_FURTHER = ("levels", "effects", "var_weights", "scale_values")
+_FURTHER = ("levels", "effects", "var_weights", "scale_values", "trials")
 
 
 def true_params(analysis: Analysis, params: Values | Mapping[str, float] | None) -> Array:
@@ -67,6 +67,8 @@ class Rows:
         random = random_terms(analysis)
         if random.grouping_columns is None:
             raise ValueError("New rows need a model from a formula, whose groups and time are columns of the data.")
+        if dataset.trials is not None:
+            raise ValueError("New rows have no numbers of trials. Leave data out, to draw for the fitted rows.")
         frame = as_frame(data)
         matrix, offset, _ = new_rows(analysis, frame, True, None, None)
         predictor = analysis.study.function.value(params, matrix) + offset
@@ -165,4 +167,7 @@ def simulate(
     new = own if data is None else Rows.read(analysis, values, data)
     index = analysis.study.dataset.index if data is None else as_frame(data).index
     responses = draw(analysis, own, new, np.random.default_rng(seed))
+    categories = analysis.study.dataset.categories
+    if categories is not None:
+        responses = pd.Categorical.from_codes(responses.astype(int) - 1, categories, ordered=True)
     return pd.Series(responses, index, name=analysis.study.dataset.endog_name)

@@ -75,7 +75,7 @@ class EffectsResults(RobustGEEResults):
         >>> results.predict(new, random_effects=True).round(1).tolist()
         [28.0, 24.6]
         """
-        if not _wants_effects(random_effects):
+        if not wants_effects(random_effects):
             return super().predict(exog, transform, offset=offset, exposure=exposure, which=which)
         rows = PredictedRows.of(self._analysis, exog, transform, offset, exposure, which)
         effects = KnownLevels.of(self._analysis, self._effects.predicted, exog, transform, random_effects).effects()
@@ -104,9 +104,10 @@ class EffectsResults(RobustGEEResults):
         random_effects : bool or list of str
             Whether to add the predicted effects of the levels that the fit knows, as in :meth:`predict`. The table then
             also has ``obs_ci_lower`` and ``obs_ci_upper``: the interval for one new value that is not an outlier. It
-            includes the variance of any level that is new. A Gaussian fit takes the errors and effects as normal.
+            includes the variance of any level that is new. A Gaussian fit takes the errors and effects as normal. A
+            mixed model with a family gives the interval for the mean alone.
         """
-        if not _wants_effects(random_effects):
+        if not wants_effects(random_effects):
             return super().get_prediction(exog, exposure, offset, transform, which, average, agg_weights, row_labels)
         if choose("which", which or "mean", ("mean", "linear")) == "linear" and not self._analysis.study.law.is_linear:
             raise ValueError("With random_effects=True the intervals are for the mean. Leave which out, and take logs.")
@@ -160,5 +161,5 @@ class RandomInterceptResults(EffectsResults):
         return level_variances(self._analysis, alpha)
 
 
-def _wants_effects(random_effects: bool | Sequence[str]) -> bool:
+def wants_effects(random_effects: bool | Sequence[str]) -> bool:
     return isinstance(random_effects, str | list | tuple) or true_or_false("random_effects", random_effects)

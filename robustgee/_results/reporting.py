@@ -1,12 +1,14 @@
 """The methods for reporting that the results of one fit share with pooled results."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from robustgee._data.dataset import Dataset
+from robustgee._messages import choose
 from robustgee._reporting import hypotheses
 from robustgee._reporting.anova import type_three
 from robustgee._reporting.estimates import Estimates, caveats
@@ -20,6 +22,9 @@ from robustgee._reporting.publication.methods import paragraph
 from robustgee._reporting.publication.report import Report
 from robustgee._reporting.publication.subgroups import Subgroups
 from robustgee._typing import Array
+
+_AVERAGED = "The means are averaged over the random effects, so their contrasts are population-averaged."
+_TYPICAL = "The means are those of a subject whose random effects are zero, so their contrasts are subject-specific."
 
 
 class Tabulating:
@@ -123,6 +128,7 @@ class Reporting(Tabulating):
         *,
         above: object = None,
         quantile: float | None = None,
+        random_effects: Literal["average", "zero"] = "average",
     ) -> MarginalMeans:
         """Estimate the adjusted mean of the response for each combination of some factors.
 
@@ -149,6 +155,9 @@ class Reporting(Tabulating):
         quantile : float, optional
             For an ordinal fit, estimate this quantile, such as 0.5 for the median. It is interpolated between the
             distinct responses.
+        random_effects : "average" or "zero"
+            For a mixed model with a family: whether the means are averaged over the random effects, as those of GEE
+            are, or are those of a typical subject, as in emmeans. On the scale of the link the two are the same.
 
         Examples
         --------
@@ -160,7 +169,8 @@ class Reporting(Tabulating):
         {0: 24.1, 1: 27.1}
         """
         call = ("marginal_means", {name: value for name, value in locals().items() if name != "self"})
-        table = _table(self._fits, Plan.of(self._fits, factors, by, at, over), scale, transform, above, quantile)
+        plan = Plan.of(self._fits, factors, by, at, over)
+        table = _table(self._fits, plan, scale, transform, above, quantile, random_effects)
         return table._made_by((call,), table._shown)
 
     def marginal_trends(
@@ -173,6 +183,7 @@ class Reporting(Tabulating):
         transform: Transform = None,
         *,
         above: object = None,
+        random_effects: Literal["average", "zero"] = "average",
     ) -> MarginalMeans:
         """Estimate the slope of the marginal mean in a numeric column.
 
@@ -183,7 +194,7 @@ class Reporting(Tabulating):
             ``over="observed"`` it is taken at each row's own value instead of the mean.
         by : str or list of str, optional
             Columns of the data. There is a slope for each combination of their values, and contrasts compare those.
-        at, over, scale, transform, above
+        at, over, scale, transform, above, random_effects
             See :meth:`marginal_means`.
 
         Examples
@@ -196,7 +207,8 @@ class Reporting(Tabulating):
         {0: 0.46, 1: 0.74}
         """
         call = ("marginal_trends", {name: value for name, value in locals().items() if name != "self"})
-        table = _table(self._fits, Plan.of(self._fits, None, by, at, over, column), scale, transform, above, None)
+        plan = Plan.of(self._fits, None, by, at, over, column)
+        table = _table(self._fits, plan, scale, transform, above, None, random_effects)
         return table._made_by((call,), table._shown)
 
     def anova(self, at: Mapping[str, object] | None = None, by: Names = None) -> pd.DataFrame:
@@ -292,11 +304,25 @@ class Reporting(Tabulating):
 
 
 def _table(
-    fits: Fits, plan: Plan, scale: Scale, transform: Transform, above: object, quantile: float | None
+    fits: Fits,
+    plan: Plan,
+    scale: Scale,
+    transform: Transform,
+    above: object,
+    quantile: float | None,
+    random_effects: str,
 ) -> MarginalMeans:
-    distribution = analyses_of(fits)[0].distribution
+    analysis = analyses_of(fits)[0]
+    distribution = analysis.distribution
+    averages = choose("random_effects", random_effects, ("average", "zero")) == "average"
+    if not analysis.study.specification.has_population_mean:
+        averages &= str(scale).lower() != "link"
+        plan = replace(plan, conditions=[*plan.conditions, _AVERAGED if averages else _TYPICAL])
+    elif not averages and not analysis.study.law.is_linear:
+        raise ValueError("This fit's means are those of the population. For a typical subject's, use robust_mixedlm.")
+    averages &= bool(distribution.n_variances)
     if above is not None or quantile is not None:
         distribution = distribution.whole
-    if distribution.n_further:
-        return distribution_means(fits, plan, scale, transform, above, quantile)
+    if distribution.n_further or averages:
+        return distribution_means(fits, plan, scale, transform, above, quantile, averages)
     return marginal_means(fits, plan, scale, transform)

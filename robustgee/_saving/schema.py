@@ -16,6 +16,8 @@ from robustgee._estimators.conditional.specification import ConditionalSpecifica
 from robustgee._estimators.el.solver import LikelihoodState, TiltedState
 from robustgee._estimators.el.specification import LikelihoodSpecification
 from robustgee._estimators.el.two_stage import TwoStageState
+from robustgee._estimators.generalized.fitted import GeneralizedState
+from robustgee._estimators.generalized.specification import GeneralizedSpecification
 from robustgee._estimators.growth.solver import GrowthState
 from robustgee._estimators.growth.specification import GrowthSpecification
 from robustgee._estimators.m.problem import MState
@@ -152,6 +154,9 @@ SPECIFICATIONS = {
         allows_for_few="allows_for_few",
         **_COMMON,
     ),
+    "generalized": Record(
+        GeneralizedSpecification, norm=("norm", NORM), downweight="downweight", is_ordinal="is_ordinal", **_COMMON
+    ),
     "robust_mmrm": Record(RepeatedSpecification, norm=("norm", NORM), downweight="downweight", **_COMMON),
     "ordinal": Record(OrdinalSpecification, leverage="leverage", **_COMMON),
     "rank_gee": Record(
@@ -165,17 +170,29 @@ SPECIFICATION = one_of(SPECIFICATIONS)
 
 # The records of a model's results
 
+_OF_CONDITIONAL_FITS: dict[str, Field] = {
+    "theta": "theta",
+    "unit": "unit",
+    "added": "added",
+    "subject_weights": "subject_weights",
+    "log_means": "log_means",
+    "level_weights": "level_weights",
+    "local_weights": "local_weights",
+}
 STATES = {
     "m": Record(MState, dispersion="dispersion", size="size", gain="gain"),
-    "conditional": Record(
-        ConditionalState,
-        theta="theta",
-        unit="unit",
-        added="added",
-        subject_weights="subject_weights",
-        log_means="log_means",
-        level_weights="level_weights",
-        local_weights="local_weights",
+    "conditional": Record(ConditionalState, **_OF_CONDITIONAL_FITS),
+    "generalized": Record(
+        GeneralizedState,
+        further="further",
+        responses="responses",
+        precisions="precisions",
+        row_weights="row_weights",
+        residuals="residuals",
+        slopes="slopes",
+        values="values",
+        thresholds="thresholds",
+        **_OF_CONDITIONAL_FITS,
     ),
     "rates": Record(
         RateState,

@@ -46,7 +46,7 @@ def check_dialect(formula: str, frame: pd.DataFrame, scope: Mapping[str, object]
         raise ValueError(
             "The formula has several random effects, and GEE allows for one grouping only. With the others left out, "
             "the p-values of their covariates, such as those of items, would be far too small. Use robust_mixedlm, "
-            "which needs a Gaussian response."
+            "with family= if the response is not Gaussian."
         )
     for name in frame.columns:
         if (

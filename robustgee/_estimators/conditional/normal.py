@@ -463,16 +463,20 @@ class NormalModel:
             return residuals[:, None]
         precision = self.precision
         weights = precision.conditional_variances * precision.diagonal
-        corrected = (weights * conditional.rows[:, 0] * _ROW_KAPPA + residuals)[:, None]
+        corrected = (weights * conditional.rows[:, 0] * self._row_kappas() + residuals)[:, None]
         for position in self.weighted_layers:
             layer = precision.covariance.layers[position]
             levels = precision.levels[position]
             effects = levels.estimated_effects(conditional.totals[position])
-            effects *= (
-                consistency_constant(effects.shape[1], self.df_of_levels(position)) * levels.weights[:, None, None]
-            )
+            effects *= self._level_kappa(position) * levels.weights[:, None, None]
             corrected += precision.covariance.scaled(layer.groups.expand(layer.design, effects), 1)
         return corrected
+
+    def _row_kappas(self) -> Array | float:
+        return _ROW_KAPPA
+
+    def _level_kappa(self, layer: int) -> float:
+        return consistency_constant(self.parameters.terms[layer].n_effects, self.df_of_levels(layer))
 
     def df_of_levels(self, layer: int) -> float:
         """nu for the levels of a layer, which is infinite while the estimates rest on none."""

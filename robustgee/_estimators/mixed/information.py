@@ -74,6 +74,10 @@ class VarianceInformation:
         """(k, r): the derivatives of the coefficients in theta. They average to zero unless dropout depends on y."""
         return -self._working_variates.T @ self._standardized_design @ self.coef_root.T
 
+    def shortfall(self) -> Array | float:
+        """What the model's covariance of the working coefficients is known to lack."""
+        return 0.0
+
     def kenward_roger_term(self) -> Array:
         """Lambda, the variance that estimating theta adds to those coefficients (Kackar and Harville, 1984).
 
@@ -177,7 +181,7 @@ class VarianceInformation:
             directions, bending = _without_flat(directions, bending, self.flat_directions)
         observed = 2 * self._average_information - self._expected_information
         information = directions.T @ observed @ directions + bending
-        if not _is_definite(information):
+        if not is_definite(information):
             information = directions.T @ self._expected_information @ directions + bending
         return self._with_cost_of_weights(directions @ _inverse(information) @ directions.T)
 
@@ -207,19 +211,23 @@ class VarianceInformation:
     def subject_influences(self) -> Array:
         """(K, k): each subject's contribution to the error of theta. The subjects must be independent.
 
-        It is the inverse information times the subject's score. Each parameter's share is then enlarged for the
-        information that is lost because a weight falls as its residual grows.
+        It is the inverse information times the subject's score.
         """
+        scores = self._subject_scores()
+        return self._with_falling_weights((scores - scores.mean(axis=0)) @ self._inverse_expected)
+
+    def _subject_scores(self) -> Array:
         model = self.model
         columns = self._precision_times_residuals
         if model.settings.reml:
             columns = np.column_stack([columns, self._standardized_design])
         forms = [np.einsum("nk,nk->n", columns, product) for product in self._derivatives.multiply(columns)]
         traces = self._derivatives.trace_terms(range(model.parameters.size))
-        scores = (
-            np.column_stack([model.panel.sums(form - trace) for form, trace in zip(forms, traces, strict=True)]) / 2
-        )
-        influences = (scores - scores.mean(axis=0)) @ self._inverse_expected
+        return np.column_stack([model.panel.sums(form - trace) for form, trace in zip(forms, traces, strict=True)]) / 2
+
+    def _with_falling_weights(self, influences: Array) -> Array:
+        """Each parameter's share is enlarged for the information that is lost as a weight falls with its residual."""
+        model = self.model
         if not self._norm.downweights:
             return influences
 
@@ -278,7 +286,7 @@ def _without_flat(directions: Array, bending: Array, flat: Array) -> tuple[Array
     return left[:, :rank] * sizes[:rank], rotated[kept, kept] - relief
 
 
-def _is_definite(matrix: Array) -> bool:
+def is_definite(matrix: Array) -> bool:
     if not (matrix.diagonal() > 0).all():
         return False
     scales = np.sqrt(matrix.diagonal())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
@@ -99,6 +99,13 @@ class MixedSolver(ConditionalSolver):
         structure = self.structure.fitted(model.parameters, model.theta, unit, reference_spread(model.panel))
         structure.unidentified = self.structure.arbitrary_entries(model.parameters, model.settings.flat_directions)
         return structure, structure.variance, unit * np.sqrt(model.precision.covariance.diagonal)
+
+    def for_comparison(self, panel: Panel) -> Self:
+        """The solver whose likelihood on this panel can be compared with those of smaller models."""
+        return self
+
+    def with_effects(self, structure: RandomEffects, scale_by: str | None) -> Self:
+        return replace(self, structure=structure, scale_by=scale_by)
 
     def describe(self, panel: Panel, solution: Solution[ConditionalState]) -> "FittedMixedModel":
         return FittedMixedModel(self.law, panel, solution, self)

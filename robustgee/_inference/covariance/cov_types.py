@@ -190,7 +190,8 @@ class Satterthwaite(Naive):
         model_df = ModelDf.of(
             information.coef_root, information.coef_derivatives, information.observed_covariance(), False
         )
-        return replace(super().covariance(fit), model_df=model_df)
+        naive = super().covariance(fit)
+        return replace(naive, matrix=naive.matrix + information.shortfall(), model_df=model_df)
 
     def _information(self, fit: Fit) -> VarianceInformation:
         information = fit.model.variance_information()
@@ -220,7 +221,10 @@ class KenwardRoger(Satterthwaite):
     def covariance(self, fit: Fit) -> Covariance:
         information = self._information(fit)
         if not information.model.settings.reml:
-            raise ValueError("Kenward and Roger's method needs REML. Leave reml out, or use cov_type='satterthwaite'.")
+            raise ValueError(
+                "Kenward and Roger's method needs REML, and so a Gaussian response. Leave reml out, or use "
+                "cov_type='satterthwaite'."
+            )
         root = information.coef_root
         matrix = Naive.covariance(self, fit).matrix + 2 * root @ information.kenward_roger_term() @ root.T
         model_df = ModelDf.of(root, information.coef_derivatives, information.kenward_roger_covariance, True)

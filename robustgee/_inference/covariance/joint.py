@@ -15,7 +15,7 @@ import numpy as np
 
 from robustgee._inference.covariance.cov_types import CovarianceType
 from robustgee._inference.fit import Fit
-from robustgee._numerics.linalg import gram
+from robustgee._numerics.linalg import covariance_root, gram
 from robustgee._typing import Array
 
 # Speed only: influences are computed for so many functions at a time that the rows' terms number about this.
@@ -37,18 +37,27 @@ class JointErrors:
         #: The results' own covariance, or the default one if theirs does not extend to the further parameters.
         self.sandwich = cov_type.for_further_parameters(fit)
         self._covariance = self.sandwich.covariance(fit)
-        self._coef_influences = self.sandwich.influences(fit)
+        self._has_subjects = fit.panel.has_independent_subjects
+        # Without independent subjects, the rows of a root of the model's covariance stand for their influences.
+        self._coef_influences = (
+            self.sandwich.influences(fit) if self._has_subjects else covariance_root(self._covariance.matrix).T
+        )
         self._further = fit.model.further_parameters()
-        self.width = len(fit.panel.predictor.origin) + fit.model.distribution.n_further
+        distribution = fit.model.distribution
+        self.width = len(fit.panel.predictor.origin) + distribution.n_further + distribution.n_variances
+
+    def _fitted_to_width(self, gradients: Array) -> Array:
+        return np.pad(gradients[:, : self.width], ((0, 0), (0, max(self.width - gradients.shape[1], 0))))
 
     def contrasts(self, gradients: Array) -> Array:
         """The contrast l of the working coefficients, for each function."""
-        return self._further.contrasts(gradients[:, : self.width])
+        return self._further.contrasts(self._fitted_to_width(gradients))
 
     def influences(self, gradients: Array) -> Array:
         """(K, k): each subject's contribution to the error of each function."""
-        own = self._further.own_influences(gradients[:, : self.width], self.sandwich.corrected)
-        return self._coef_influences @ self.contrasts(gradients).T + own
+        own = self._further.own_influences(self._fitted_to_width(gradients), self.sandwich.corrected)
+        through_coefficients = self._coef_influences @ self.contrasts(gradients).T
+        return through_coefficients + own if self._has_subjects else np.vstack([through_coefficients, own])
 
     def _in_batches(self, gradients: Array) -> list[Array]:
         return np.array_split(gradients, min(len(gradients) * self._n_rows // _TERMS_AT_ONCE + 1, len(gradients)))
@@ -62,7 +71,7 @@ class JointErrors:
     def _spread_out(self, gradients: Array) -> Array:
         """A matrix whose cross-products are the functions' covariance, by the cheaper of two routes."""
         if len(gradients) > self.width:
-            return self._root @ gradients[:, : self.width].T
+            return self._root @ self._fitted_to_width(gradients).T
         return np.hstack([self.influences(batch) for batch in self._in_batches(gradients)])
 
     def errors(self, gradients: Array) -> Array:
@@ -80,4 +89,7 @@ class JointErrors:
         return np.concatenate([self._covariance.df_each(batch) for batch in batches])[codes.ravel()]
 
     def wishart_df(self, gradients: Array) -> float | None:
+        model_df = self._covariance.model_df
+        if model_df is not None:
+            return model_df.joint(self.contrasts(gradients))[1] + len(gradients) - 1
         return self._covariance.wishart_df(self.contrasts(gradients))

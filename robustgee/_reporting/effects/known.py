@@ -148,6 +148,10 @@ class KnownLevels:
                 values, errors, df, labels, is_known, mean_squares - 1, analysis.study.law.discrete
             )
 
+        if not analysis.study.law.is_linear:  # The mean of a level that is new is as uncertain as its effects.
+            errors, df = _combined([of_coefficients, of_known + sum(of_unknown)], [df, np.inf])
+            return Prediction(values, errors, df, labels, analysis.distribution.link)
+
         n_levels = [factor.count for factor in nesting_of(analysis.fit.panel).groups]
         residual_df = max(estimates.n_rows - max(n_levels) - estimates.basis.shape[1], 1)
         of_mean = _combined([of_coefficients, of_known], [df, residual_df])
@@ -213,7 +217,7 @@ def _wanted_factors(names: list[str], wanted: bool | Sequence[str]) -> list[bool
     return [name in wanted for name in names]
 
 
-def _combined(variances: list[Array], df: list[Array | int]) -> tuple[Array, Array]:
+def _combined(variances: list[Array], df: list[Array | float]) -> tuple[Array, Array]:
     """The root of a sum of variances, and Satterthwaite's degrees of freedom for it."""
     total = np.sum(variances, axis=0)
     noise = sum(variance**2 / of_part for variance, of_part in zip(variances, df, strict=True))

@@ -17,7 +17,6 @@ from robustgee._inference.testing.hypotheses import HypothesisTest
 from robustgee._pickling import pickled_as
 from robustgee._reporting.effects.table import random_structure
 from robustgee._typing import Array
-from robustgee.norms import LeastSquares
 
 # A row is left out if its weight is under this, as 3 normal rows in 100,000 are. So few do not change the test's level.
 _LEFT_OUT = 0.1
@@ -73,17 +72,19 @@ def variance_test(larger: Analysis, smaller: Analysis) -> HypothesisTest:
     _check_same_mean(larger, smaller)
     specification = cast(MixedSpecification, larger.study.specification)
     solver = cast(MixedSolver, specification.classical().solver(larger.study.law, larger.options))
+    solver = solver.for_comparison(larger.fit.panel)
     smaller_solver, smaller_panel = _classical_version(smaller, solver)
     # The weights of Gill's estimator never reach zero, and so do not say which rows are outliers.
-    if not specification.refine:
+    if not getattr(specification, "refine", True):
         raise ValueError("variance_test needs the rows that the default estimator keeps. Leave refine out.")
     is_kept = larger.study.by_row(larger.fit.solution.weights >= _LEFT_OUT)
     full = _Refit.of(larger, solver, larger.fit.panel, is_kept)
     reduced = _Refit.of(smaller, smaller_solver, smaller_panel, is_kept)
 
     n_extra = full.model.parameters.size - reduced.model.parameters.size
-    has_other_spreads = smaller_solver.scale_by is not None and not (
-        smaller_solver.scale_by == solver.scale_by and _are_equal(larger, smaller, "scale_values")
+    scale_by = smaller.study.specification.scale_by
+    has_other_spreads = scale_by is not None and not (
+        scale_by == specification.scale_by and _are_equal(larger, smaller, "scale_values")
     )
     if n_extra <= 0 or has_other_spreads or _has_other_series(full.model.parameters, reduced.model.parameters):
         raise ValueError(_NOT_NESTED)
@@ -111,16 +112,21 @@ def _are_equal(first: Analysis, second: Analysis, field: str) -> bool:
 
 
 def _check_same_mean(larger: Analysis, smaller: Analysis) -> None:
-    fields = ["endog", "exog", "offset", "frequencies"]
+    fields = ["endog", "exog", "offset", "exposure", "trials", "frequencies"]
     first, second = larger.study.dataset, smaller.study.dataset
     has_same_weights = all(_are_equal(larger, smaller, field) for field in ("weights", "var_weights"))
     if second.random is None and first.var_weights is not None:  # robust_gee takes precisions as weights.
         has_same_weights = second.weights is not None and np.array_equal(first.var_weights, second.weights)
     is_same = has_same_weights and all(_are_equal(larger, smaller, field) for field in fields)
-    if larger.constraints != smaller.constraints or not is_same:
+    laws = [(each.study.law.name, type(each.study.law.family.link)) for each in (larger, smaller)]
+    if (
+        larger.constraints != smaller.constraints
+        or not is_same
+        or (laws[0] != laws[1] and not larger.study.law.is_linear)
+    ):
         raise ValueError(
-            "The two fits must have the same rows, fixed effects and weights, and differ in their covariance alone. To "
-            "test fixed effects, use wald_test or anova."
+            "The two fits must have the same rows, family, fixed effects and weights, and differ in their covariance "
+            "alone. To test fixed effects, use wald_test or anova."
         )
     if larger.study.dataset.weights is not None:
         raise ValueError("Case weights give no likelihood. If they are precisions, fit with var_weights= instead.")
@@ -131,15 +137,16 @@ def _classical_version(smaller: Analysis, like: MixedSolver) -> tuple[MixedSolve
     specification = smaller.study.specification
     panel = smaller.fit.panel
     if smaller.study.dataset.random is not None:
-        return replace(like, structure=random_structure(smaller), scale_by=specification.scale_by), panel
+        return like.with_effects(random_structure(smaller), specification.scale_by), panel
     law = smaller.study.law
-    is_plain = law.is_linear and law.constant_spread and panel.predictor.is_linear and panel.staying is None
+    has_same_law = (law.is_linear and law.constant_spread) or not like.law.is_linear
+    is_plain = has_same_law and panel.predictor.is_linear and panel.staying is None
     if specification.structure.correlates or specification.scale_by or not is_plain:
         raise ValueError(
-            "smaller must be a fit of robust_mixedlm. For a model with no random effects, give a Gaussian fit of "
-            "robust_gee with cov_struct='independence'."
+            "smaller must be a fit of robust_mixedlm. For a model with no random effects, give a fit of robust_gee "
+            "with the same family and cov_struct='independence'."
         )
-    solver = MixedSolver(LeastSquares(), law, RandomEffects([], [], 0, serial=False), None, like.options)
+    solver = like.with_effects(RandomEffects([], [], 0, serial=False), None)
     # The weights of a fit without random effects are precisions, as those of the larger fit have been found to be.
     return solver, replace(panel, effects=np.empty((panel.n_rows, 0)), weights=None, var_weights=panel.weights)
 

@@ -39,7 +39,7 @@ def correlated_pairs(random: RandomTerms) -> list[tuple[int, int]]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Row:
+class Row:
     level: str
     term: str
     kind: str
@@ -96,7 +96,7 @@ class Variances:
             self._basis.shape
         )
 
-    def _rows_of_effects(self, alpha: float) -> list[_Row]:
+    def _rows_of_effects(self, alpha: float) -> list[Row]:
         """For each factor in turn, its variances and then its correlations."""
         random = self._random
         fitted = self._structure.covariance
@@ -126,20 +126,20 @@ class Variances:
         rows = []
         for level, name in enumerate(factor_names(self._analysis)):
             for column in np.flatnonzero(np.equal(random.levels, level)):
-                rows.append(_Row(name, random.terms[column], "variance", variance_table[column]))
+                rows.append(Row(name, random.terms[column], "variance", variance_table[column]))
             for (one, other), numbers in zip(pairs, correlation_table, strict=True):
                 if random.levels[one] == level:
-                    rows.append(_Row(name, f"{random.terms[one]}, {random.terms[other]}", "correlation", numbers))
+                    rows.append(Row(name, f"{random.terms[one]}, {random.terms[other]}", "correlation", numbers))
         return rows
 
-    def _rows_of_errors(self, alpha: float) -> list[_Row]:
+    def _rows_of_errors(self, alpha: float) -> list[Row]:
         """Any serial correlation, and then the variance of the errors, in each visit or stratum that has its own."""
         parameters = self._parameters
         rows = []
         if parameters.serial:
             serial = self._uncertainty.linearized(lambda theta: theta[[parameters.serial_index]])
             limits = variances.correlation_limits(serial, np.ones(1), self._levels_df[-1:], alpha)
-            rows.append(_Row(RESIDUAL, "AR(1)", "correlation", _table(serial, limits)[0]))
+            rows.append(Row(RESIDUAL, "AR(1)", "correlation", _table(serial, limits)[0]))
 
         labels, strata = error_strata(self._analysis)
 
@@ -152,7 +152,7 @@ class Variances:
         of_errors = self._uncertainty.linearized(error_variances)
         noise = np.zeros(1) if strata is None else variances.noise_in(of_errors, self._df_of(strata))
         table = _table(of_errors, variances.variance_limits(of_errors, noise, alpha))
-        return rows + [_Row(RESIDUAL, label, "variance", numbers) for label, numbers in zip(labels, table, strict=True)]
+        return rows + [Row(RESIDUAL, label, "variance", numbers) for label, numbers in zip(labels, table, strict=True)]
 
     def _df_of(self, strata: Groups) -> Array:
         """The rows of each visit or stratum, less their share of the random effects."""
@@ -195,7 +195,7 @@ class Variances:
         with np.errstate(all="ignore"):  # Subjects with no effects of their own have no row.
             limits = variances.share_limits(odds, noise[:-1] / rest, self._levels_df, alpha)
             limits_of_parts = variances.variance_limits(parts, noise, alpha)
-        limits_of_parts[parts.errors == 0] = 0
+        limits_of_parts[parts.errors == 0] = parts.values[parts.errors == 0, None]
         # The F interval is far too wide if the other factors' variances are poorly known.
         bounds = variances.share_bounds(limits_of_parts)[:-1]
         limits = np.clip(limits, bounds[:, :1], bounds[:, 1:])
@@ -290,7 +290,8 @@ def variance_table(analysis: Analysis) -> Table:
             is_open = is_arbitrary[np.ix_([column, other], [column, other])].any()
             cells.append(_OPEN if is_open else f"{correlations[column, other]:.3f}")
         rows.append(cells)
-    rows.append([RESIDUAL, "", *_cells(structure.variance, is_arbitrary[-1, -1])])
+    if analysis.study.law.is_linear:
+        rows.append([RESIDUAL, "", *_cells(structure.variance, is_arbitrary[-1, -1])])
 
     headings = ["level", "term", "variance", "std dev", *(["corr"] + [""] * n_correlations)[:n_correlations]]
     padded = [cells + [""] * (len(headings) - len(cells)) for cells in rows]

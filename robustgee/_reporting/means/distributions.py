@@ -23,7 +23,8 @@ from robustgee._reporting.grid.cells import Cells
 from robustgee._reporting.grid.grid import Change, Grid
 from robustgee._reporting.grid.variables import distinct_rows
 from robustgee._reporting.linearized import Fits, Linearized, analyses_of, width_of
-from robustgee._reporting.means.marginal import Plan, Request, Scale, Transform
+from robustgee._reporting.means.averaged import OverEffects
+from robustgee._reporting.means.marginal import Plan, Request, Scale, Transform, table_of
 from robustgee._reporting.means.quantities import capitalized, require_range, transformation_of
 from robustgee._reporting.means.table import MarginalMeans
 from robustgee._typing import Array
@@ -190,6 +191,12 @@ class _DistributionRequest(Request):
 
     target: Target
     width: int
+    #: For each fit whose random effects are to be averaged over, the way to do that.
+    over_effects: dict[Analysis, OverEffects]
+
+    @property
+    def averages_predictors(self) -> bool:
+        return False
 
     def averages(self, analysis: Analysis, change: Change | None = None) -> tuple[Array, Array]:
         grid = self.grids[analysis]
@@ -198,6 +205,8 @@ class _DistributionRequest(Request):
         gradients = np.zeros((len(self.cells), self.width))
         for cell, mixture in enumerate(mixtures):
             if np.isfinite(mixture.predictor).all():
+                if analysis in self.over_effects:
+                    mixture = self.over_effects[analysis].spread_out(mixture)
                 values[cell], gradient = self.target.of(analysis, mixture)
                 gradients[cell, : len(gradient)] = gradient
         if not self.is_equal and np.isnan(values).all():
@@ -240,9 +249,9 @@ def _over_rows(grid: Grid, cells: Cells, change: Change | None) -> Iterator[Mixt
 
 
 def distribution_means(
-    fits: Fits, plan: Plan, scale: Scale, transform: Transform, above: object, quantile: float | None
+    fits: Fits, plan: Plan, scale: Scale, transform: Transform, above: object, quantile: float | None, averages: bool
 ) -> MarginalMeans:
-    """The table of ``marginal_means`` or ``marginal_trends``."""
+    """The table of ``marginal_means`` or ``marginal_trends``, which ``averages`` over any random effects or not."""
     analyses = analyses_of(fits)
     if transform is not None:
         raise ValueError(
@@ -252,30 +261,34 @@ def distribution_means(
     target = Target.checked(analyses, choose("scale", scale, ("response", "link")) == "link", above, quantile)
     if plan.slope is not None and quantile is not None:
         raise ValueError("A quantile has no smooth slope. Compare the quantiles at two values with marginal_means.")
-    width = width_of(analyses)
+    over_effects = {analysis: OverEffects.of(analysis) for analysis in analyses if averages}
+    link = analyses[0].distribution.link
     request = _DistributionRequest(
-        plan.grids, plan.cells, links.Identity(), plan.is_equal, True, plan.slope, target, width
+        plan.grids, plan.cells, link, plan.is_equal, False, plan.slope, target, width_of(analyses), over_effects
     )
+    if analyses[0].study.law.links_mean:
+        return table_of(fits, plan, request)
     shown = Linearized.of(fits, request.averages if plan.slope is None else request.slopes)
 
     first = analyses[0]
     conditions = plan.conditions + target.notes(first) + first.further_notes
     notes = caveats(shown) + conditions
     title = capitalized(target.name(first))
-    link = None
+    interval_link = None
     if plan.slope is None:
         conditions += target.edge_notes(first, shown.values)
         notes += target.edge_notes(first, shown.values)
-        link = target.interval_link(first)
+        interval_link = target.interval_link(first)
     else:
         title = f"Slope in {plan.slope} of the {target.name(first)}"
     estimates = shown.estimate
     errors = shown.errors
-    if link is not None:
-        notes.append(f"Intervals, and tests against zero, are formed on the scale of the {type(link).__name__} link.")
-        errors = errors * np.abs(link.deriv(estimates))
-        estimates = link(estimates)
-    table = Estimates(plan.cells.index, estimates, errors, shown.df(), title, notes, link)
+    if interval_link is not None:
+        name = type(interval_link).__name__
+        notes.append(f"Intervals, and tests against zero, are formed on the scale of the {name} link.")
+        errors = errors * np.abs(interval_link.deriv(estimates))
+        estimates = interval_link(estimates)
+    table = Estimates(plan.cells.index, estimates, errors, shown.df(), title, notes, interval_link)
 
     means = DistributionMeans(table, shown, None if target.on_link else shown, plan.n_by, conditions, plan.covariates)
     means._ratio_titles, means._refusal = target.ratios(first)

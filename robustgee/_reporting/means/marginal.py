@@ -93,9 +93,15 @@ def marginal_means(
     if on_link and transform is not None:
         raise ValueError("transform gives means on the original scale. Leave out either it or scale='link'.")
     link = original_scale(grid.analysis, transform) or grid.analysis.estimates.family.link
+    return table_of(fits, plan, Request(plan.grids, plan.cells, link, plan.is_equal, on_link, plan.slope), average)
 
+
+def table_of(
+    fits: Fits, plan: Plan, request: "Request", average: Callable[["Request"], Linearized] | None = None
+) -> MarginalMeans:
+    grid = next(iter(plan.grids.values()))
+    link = request.link
     # ``averages`` are as computed, ``means`` are on the scale of the response, and ``shown`` on that of the table.
-    request = Request(plan.grids, plan.cells, link, plan.is_equal, on_link, plan.slope)
     if plan.slope is None:
         averages = average(request) if average else Linearized.of(fits, request.averages)
         if isinstance(link, OriginalScale) and link.is_impossible(averages.values).any():
@@ -106,7 +112,7 @@ def marginal_means(
         means = averages
         if request.averages_predictors:
             means = averages.mapped(link.inverse, link.inverse_deriv)
-        shown = averages if on_link else means
+        shown = averages if request.on_link else means
     else:
         averages = Linearized.of(fits, request.slopes)
         means = None

@@ -118,7 +118,7 @@ def plan_trial(
 def _of_pilot(pilot: object, analysis: Analysis, times: pd.Index) -> Array:
     """The fitted covariance at these times."""
     dataset = analysis.study.dataset
-    if analysis.study.law.has_edge or not analysis.study.law.links_mean:
+    if not analysis.study.law.constant_spread:
         raise ValueError("The formulas are for a Gaussian response. For counts or amounts, use the pilot's power().")
     if not analysis.estimates.structure.correlates:
         raise ValueError("The pilot takes a subject's visits as independent. Fit it with robust_mmrm.")

@@ -117,6 +117,8 @@ class Simulating:
             raise ValueError("power needs a fit without constraints. Leave those terms out of the formula.")
         if outliers != 0:
             outliers = proportion("outliers", outliers)
+            if analysis.study.law.takes_trials or not analysis.study.law.links_mean:
+                raise ValueError("A binary or ordered response has no wild values. Leave outliers out.")
         sizes = sorted({whole_number("n_subjects", size, 2) for size in np.ravel(n_subjects).tolist() or [None]})
         runs = whole_number("runs", runs, 1)
         alpha = proportion("alpha", alpha)
@@ -199,7 +201,7 @@ class _Studies:
         responses = simulation.draw(analysis, self.rows, self.rows.take(rows, subject), generator)
 
         is_wild = generator.random(len(rows)) < self.outliers
-        if study.law.has_edge:
+        if not study.law.constant_spread:
             responses[is_wild] *= _WILD
         else:
             responses += is_wild * generator.choice([-_WILD, _WILD], len(rows)) * analysis.fit.solution.spread[in_panel]

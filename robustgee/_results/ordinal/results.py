@@ -23,7 +23,7 @@ from robustgee._plots import ordinal as plots
 from robustgee._plots.scene import Scene
 from robustgee._reporting.linearized import check_size, width_of
 from robustgee._reporting.means.distributions import cut_above
-from robustgee._reporting.predictions import PredictedRows, new_rows
+from robustgee._reporting.predictions import NewRows, PredictedRows, new_rows
 from robustgee._results.ordinal.checks import ordinal_criteria, proportional_odds_test
 from robustgee._results.outliers import Outliers
 from robustgee._results.results import RobustGEEResults
@@ -94,7 +94,7 @@ class OrdinalResults(RobustGEEResults):
         check_size([analysis], len(thresholds), "thresholds", "Use marginal_means with above=.")
         for note in analysis.further_notes:
             warn(note)
-        gradients = np.eye(len(thresholds), width, width - len(thresholds))
+        gradients = np.eye(len(thresholds), width, len(analysis.df))
         frame = estimates_frame(
             thresholds.index, thresholds.to_numpy(), analysis.errors(gradients), analysis.df_of(gradients), alpha
         )
@@ -134,8 +134,10 @@ class OrdinalResults(RobustGEEResults):
         DataFrame, Series or ndarray
             For probabilities, a DataFrame with a column for each category. Otherwise one value for each row.
         """
+        return self._predicted(new_rows(self._analysis, exog, transform, offset, exposure), which)
+
+    def _predicted(self, rows: NewRows, which: str) -> pd.DataFrame | Labelled:
         analysis = self._analysis
-        rows = new_rows(analysis, exog, transform, offset, exposure)
         which = choose("which", which, ("prob", "mean", "linear"))
         predictor = rows.matrix @ analysis.estimates.params + rows.offset
         distribution = analysis.distribution.whole
