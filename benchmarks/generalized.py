@@ -79,11 +79,11 @@ OF_FIT = """
 suppressMessages(library(lme4))
 d <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)
 fit <- {}
-coef <- if (isGLMM(fit)) fixef(fit) else fit$beta
+coef <- if (is(fit, "merMod")) fixef(fit) else fit$beta
 errors <- sqrt(diag(as.matrix(vcov(fit))))[names(coef)]
 variances <- sort(unlist(lapply(VarCorr(fit), diag)))
 cat(jsonlite::toJSON(list(coef = unname(coef), bse = unname(errors), variances = unname(variances)), digits = 8))
-""".replace("isGLMM(fit)", 'is(fit, "merMod")')
+"""
 
 
 def real_data(name, package):
@@ -108,8 +108,6 @@ def real(bench):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             ours = smf.robust_mixedlm(formula, data, norm="least_squares", **options).fit("naive")
-        if bench.runs(50) == 2:  # A check for a stale table needs our own fits alone.
-            continue
         theirs = fitted_in_r(call, data)
         variances = np.sort(ours.cov_struct.covariance.diagonal())
         rows.append(
@@ -181,13 +179,15 @@ def _one_study(seed, design, family, mean):
         fits["wild"] = (wild, None)
     found = {}
     for name, (data, norm) in fits.items():
-        results = attempt(smf.robust_mixedlm(formula, data, family=family, norm=norm).fit)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            results = attempt(smf.robust_mixedlm(formula, data, family=family, norm=norm).fit)
         found[f"{name} failed"] = results is None
         if results is not None:
             truth = pd.Series({"Intercept": np.log(mean), "t": 0, "arm": 0})[results.params.index]
             found |= {f"{name} {term}": error**2 for term, error in (results.params - truth).items()}
             found |= {f"{name} rejects {term}": results.pvalues[term] < 0.05 for term in ("t", "arm")}
-            found[f"{name} warns"] = "Warning" in str(results.marginal_means(scale="link"))
+            found[f"{name} warns"] = bool(caught)
     return found
 
 
@@ -218,22 +218,22 @@ def _small_families(seed):
     return data.assign(y=1 * (generator.random(len(data)) < special.expit(predictor)))
 
 
-def _beside_laplace(seed, uses_r):
+def _beside_laplace(seed):
     data = _small_families(seed)
     formula = "y ~ x + (1 | comm / mom)"
     ours = smf.robust_mixedlm(formula, data, norm="least_squares", **BINOMIAL).fit()
-    found = {"ours": [ours.params["x"], np.sqrt(ours.cov_struct.covariance.trace())]}
-    if uses_r:
-        theirs = fitted_in_r(f"glmer({formula}, d, binomial)", data)
-        found["glmer"] = [theirs["coef"][1], np.sqrt(theirs["variances"].sum())]
-    return found
+    theirs = fitted_in_r(f"glmer({formula}, d, binomial)", data)
+    return {
+        "Classical fit": [ours.params["x"], np.sqrt(ours.cov_struct.covariance.trace())],
+        "glmer": [theirs["coef"][1], np.sqrt(theirs["variances"].sum())],
+    }
 
 
 def laplace(bench):
-    runs = bench.repeat(_beside_laplace, 40, "laplace", uses_r=bench.runs(40) > 2)
+    runs = bench.repeat(_beside_laplace, 40, "laplace")
     means = {"Truth": [1, np.sqrt(5)]} | {name: np.mean(column.tolist(), axis=0) for name, column in runs.items()}
     table = pd.DataFrame(means, ["Slope", "Standard deviation of both effects together"])
-    bench.table("generalized_laplace", table.rename(columns={"ours": "Classical fit"}).reset_index(names=""), digits=2)
+    bench.table("generalized_laplace", table.reset_index(names=""), digits=2)
 
 
 def speed(bench):

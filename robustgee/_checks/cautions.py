@@ -132,7 +132,6 @@ _IF_CONVERGED: tuple[Check, ...] = (
 _WITHOUT_WEIGHTS: tuple[Check, ...] = (dropout_or_wrong_mean, alike_within_sites)
 # These read the residuals from the fitted mean as if they had a mean of zero.
 _NEED_POPULATION_MEAN: tuple[Check, ...] = (
-    wrong_family,
     outliers_within_subjects,
     small_variable_group,
     dropout_or_wrong_mean,

@@ -91,7 +91,7 @@ _MISFIT_PHRASES: dict[Misfit, str] = {
 def wrong_family(fit: StudyFit) -> Cautions:
     """The responses do not have the distribution that the bias correction assumes."""
     law = fit.study.law
-    if not fit.study.specification.corrects_bias:
+    if not (fit.study.specification.corrects_bias and fit.study.specification.has_population_mean):
         return
     conditional_rows = fit.model.conditional_rows()
     if conditional_rows is not None:

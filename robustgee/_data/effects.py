@@ -84,7 +84,9 @@ def _are_alike(first: Groups, second: Groups) -> bool:
     return first is second or (first.count == second.count and _contains(first, second))
 
 
-def with_effects(dataset: Dataset, sets: list[EffectSet], chooses_subject: bool = False) -> Dataset:
+def with_effects(
+    dataset: Dataset, sets: list[EffectSet], chooses_subject: bool = False, has_errors: bool = True
+) -> Dataset:
     """Add the design of the random effects to the dataset, with the levels at which they vary.
 
     If the user gave no groups, the function ``chooses_subject``: any factor that contains all the others.
@@ -103,7 +105,7 @@ def with_effects(dataset: Dataset, sets: list[EffectSet], chooses_subject: bool 
     subjects = Groups(dataset.subject, len(dataset.subject_labels))
     partitions = [each.groups(subjects) for each in sets]
     for each, groups in zip(sets, partitions, strict=True):
-        _check_grouping(each, groups, subjects)
+        _check_grouping(each, groups, subjects, has_errors)
     outermost = min(range(len(sets)), key=lambda position: partitions[position].count)
     is_above_subjects = partitions[outermost].count < subjects.count and _contains(partitions[outermost], subjects)
     if is_above_subjects and all(_contains(partitions[outermost], groups) for groups in partitions):
@@ -114,7 +116,7 @@ def with_effects(dataset: Dataset, sets: list[EffectSet], chooses_subject: bool 
             )
         dataset = _with_subjects(dataset, sets[outermost].labels)
         subjects = Groups(dataset.subject, len(dataset.subject_labels))
-    return _arranged(dataset, sets, partitions, subjects)
+    return _arranged(dataset, sets, partitions, subjects, has_errors)
 
 
 def _with_subjects(dataset: Dataset, labels: list[pd.Series]) -> Dataset:
@@ -125,12 +127,12 @@ def _with_subjects(dataset: Dataset, labels: list[pd.Series]) -> Dataset:
     return replace(dataset, subject=subject, subject_labels=subject_labels, sources=sources)
 
 
-def _check_grouping(effects: EffectSet, groups: Groups, subjects: Groups) -> None:
-    """Raise if a set's labels cannot be those of random effects."""
+def _check_grouping(effects: EffectSet, groups: Groups, subjects: Groups, has_errors: bool) -> None:
+    """Raise if a set's labels cannot be those of random effects. Only a Gaussian model ``has_errors`` of its own."""
     if not effects.labels:
         return
     name = effects.level_name
-    if groups.count == len(groups.code):
+    if has_errors and groups.count == len(groups.code):
         remedy = "Leave it out."
         if effects.is_within_subject:
             remedy += f" If the subjects share its labels, as they do items, write (1 | subject) + (1 | {name})."
@@ -148,7 +150,9 @@ def _check_grouping(effects: EffectSet, groups: Groups, subjects: Groups) -> Non
             )
 
 
-def _arranged(dataset: Dataset, sets: list[EffectSet], partitions: list[Groups], subjects: Groups) -> Dataset:
+def _arranged(
+    dataset: Dataset, sets: list[EffectSet], partitions: list[Groups], subjects: Groups, has_errors: bool
+) -> Dataset:
     """Number the factors from 0 for the subjects, by their numbers of levels. Sets that group alike share a factor."""
     factors = [subjects]
     first_sets: list[EffectSet] = []
@@ -178,7 +182,9 @@ def _arranged(dataset: Dataset, sets: list[EffectSet], partitions: list[Groups],
     grouping_columns = [subject_columns, *([str(column.name) for column in labels] for labels in level_labels)]
     level_names = [each.level_name for each in first_sets]
     effects, random = _described(dataset, sets, levels, level_names, grouping_columns, crossed)
-    _check_factors(effects, random, factors, [str(dataset.subject_labels.name), *level_names], dataset.frequencies)
+    _check_factors(
+        effects, random, factors, [str(dataset.subject_labels.name), *level_names], dataset.frequencies, has_errors
+    )
     return replace(dataset, effects=effects, random=random)
 
 
@@ -244,7 +250,12 @@ def _default_name(term: str, level_name: str, level: int) -> str:
 
 
 def _check_factors(
-    effects: Array, random: RandomTerms, factors: list[Groups], names: list[str], frequencies: Array | None
+    effects: Array,
+    random: RandomTerms,
+    factors: list[Groups],
+    names: list[str],
+    frequencies: Array | None,
+    has_errors: bool,
 ) -> None:
     """Raise if some factor's effects are too many or collinear, or if the crossed factors are too large."""
     n_effects = [random.levels.count(level) for level in range(len(factors))]
@@ -264,7 +275,7 @@ def _check_factors(
         sizes = np.bincount(groups.code, frequencies)
         # Independent variances at an inner level can be told from the errors' even if their effects fit every row.
         n_fitted = np.bincount(np.array(random.blocks)[at_level]).max() if level else count
-        if sizes.max() <= n_fitted:
+        if has_errors and sizes.max() <= n_fitted:
             raise ValueError(
                 f"{groups.count} levels of {name!r} with {count} random effects each would fit all {sizes.sum():.0f} "
                 "rows, and leave nothing for the errors. Use fewer random effects, or robust_gee."

@@ -38,6 +38,8 @@ class RandomFormulas:
     vc_formula: Mapping[str, str]
     bars: list[Bar]
     has_groups: bool
+    #: Whether the rows have errors of their own, so that no factor may have a level for each row.
+    has_errors: bool = True
 
     @classmethod
     def of(
@@ -101,7 +103,7 @@ class RandomFormulas:
             component = _component(name, text, frame, scope)
             _warn_if_labels(component, dataset)
             sets.append(component)
-        return with_effects(dataset, sets, chooses_subject=not self.has_groups)
+        return with_effects(dataset, sets, not self.has_groups, self.has_errors)
 
 
 def _is_categorical(code: str, frame: pd.DataFrame) -> bool:

@@ -46,6 +46,7 @@ class RandomArrays(NamedTuple):
 
     exog_re: Values | None
     exog_vc: Mapping[str, Values] | None
+    has_errors: bool = True
 
 
 def from_formula(
@@ -275,7 +276,7 @@ def from_arrays(
             sets.append(EffectSet(correlated, [0] * correlated.shape[1]))
         for column in labels:
             sets.append(replace(EffectSet.intercept(index[rows]), labels=[take(column, rows)], name=str(column.name)))
-        dataset = with_effects(dataset, sets)
+        dataset = with_effects(dataset, sets, has_errors=random.has_errors)
     warn_of_spellings([*(column for _, column in table.items()), *_label_columns(dataset)])
     n_missing = len(index) - len(rows) - n_weightless
     return replace(dataset, labelled=is_labelled, n_missing=n_missing, n_weightless=n_weightless)

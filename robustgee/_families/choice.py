@@ -154,6 +154,10 @@ def names_ordinal(family: object) -> bool:
     return isinstance(family, str) and family.lower() == "ordinal"
 
 
+def names_gaussian(family: FamilyLike | None) -> bool:
+    return not names_ordinal(family) and FamilyChoice.of(family).name == "gaussian"
+
+
 def response_reader(family: object) -> ResponseReader:
     """The function that reads this family's response from its columns."""
     return read_ordered if names_ordinal(family) else read_response

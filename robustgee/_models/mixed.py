@@ -16,7 +16,7 @@ from robustgee._data.random_formulas import RandomFormulas
 from robustgee._data.reading import RandomArrays
 from robustgee._estimators.generalized.specification import GeneralizedSpecification
 from robustgee._estimators.mixed.specification import MixedSpecification
-from robustgee._families.choice import FamilyChoice, FamilyLike, names_ordinal, response_reader
+from robustgee._families.choice import FamilyChoice, FamilyLike, names_gaussian, response_reader
 from robustgee._families.links import LinkLike
 from robustgee._inference.covariance.resampling import Resampling
 from robustgee._messages import true_or_false
@@ -137,12 +137,12 @@ class RobustMixedLM(REMLModel[MixedResults]):
         link: LinkLike | None = None,
         exposure: Values | None = None,
     ) -> None:
+        is_gaussian = names_gaussian(family)
         scale_column = column_to_read(scale_by)
         per_row = PerRow(groups, time, offset, exposure, weights, freq_weights, None, var_weights, scale_column)
-        random = RandomArrays(exog_re, exog_vc)
+        random = RandomArrays(exog_re, exog_vc, is_gaussian)
         dataset = self._dataset_of(endog, exog, per_row, missing, response_reader(family), random)
         gaussian = MixedSpecification.of(dataset, serial, norm, refine, downweight, scale_by)
-        is_gaussian = not names_ordinal(family) and FamilyChoice.of(family, link).name == "gaussian"
         if is_gaussian and not FamilyChoice.of(family, link).law(dataset, np.arange(0)).is_linear:
             raise ValueError("A Gaussian mixed model has the identity link. Leave link out, or use robust_gee.")
         specification = gaussian if is_gaussian else GeneralizedSpecification.of(gaussian, family, link)
@@ -193,6 +193,7 @@ class RobustMixedLM(REMLModel[MixedResults]):
             groups = random.first_grouping
         scale_column = cls._take_scale_column(options)
         per_row = PerRow(groups, time, offset, exposure, weights, freq_weights, None, var_weights, scale_column)
+        random = replace(random, has_errors=names_gaussian(options.get("family")))
         reader = response_reader(options.get("family"))
         dataset = reading.from_formula(fixed, data, per_row, subset, missing, scope, random, reader)
         return cls._of_dataset(dataset, missing=missing, **options)

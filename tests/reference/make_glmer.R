@@ -40,7 +40,6 @@ write_json(list(
   cloglog = of_glmer(cbind(s, f) ~ t + arm + (1 | id), binomial("cloglog"), 25),
   poisson = of_glmer(n ~ t + arm + offset(log(days)) + (1 | id), poisson, 25),
   ordinal = of_clmm(factor(grade) ~ t + arm + (1 | id), "logit", 25),
-  ordinal_cloglog = of_clmm(factor(grade) ~ t + arm + (1 | id), "cloglog", 25),
   slope = of_glmer(n ~ t + arm + offset(log(days)) + (t | id), poisson),
   crossed = of_glmer(cbind(s, f) ~ t + arm + (1 | id) + (1 | item), binomial),
   negative_binomial = of_tmb(wide ~ t + arm + (1 | site) + (1 | id), nbinom2),

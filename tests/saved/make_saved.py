@@ -20,13 +20,14 @@ OPTIONS = {
     "robust_mixedlm": {"re_formula": "~ age"},
     "robust_mmrm": {"cov_struct": "toeplitz", "scale_by": "visit"},
     "ordinal": {"cov_struct": "exchangeable", "family": "ordinal"},
+    "mixed_amounts": {"family": "gamma"},
     "amounts": {"cov_struct": "exchangeable", "family": "gamma", "link": "log", "residuals": "conditional"},
 }
 folder = Path(__file__).with_name(f"format_{FORMAT}")
 folder.mkdir()
 recorded = {}
 for name, options in OPTIONS.items():
-    function = getattr(smf, name, smf.robust_gee)
+    function = getattr(smf, name, smf.robust_mixedlm if name.startswith("mixed") else smf.robust_gee)
     dental = rg.datasets.load_dental()
     results = function("distance ~ age * C(male)", groups="subject", data=dental, time="age", **options).fit()
     # numpy 1 cannot open the arrays that numpy 2 writes under protocol 5, and CI runs both.

@@ -17,7 +17,7 @@ import numpy as np
 from robustgee._estimators.conditional.covariance.precision import ConditionalResiduals
 from robustgee._estimators.conditional.normal import FittedMean, NormalModel
 from robustgee._estimators.conditional.subjects import consistency_constant, subject_deviates
-from robustgee._estimators.conditional.weights import DEFAULT_NORM, LEAST_WEIGHT, Deviates, normal_mean
+from robustgee._estimators.conditional.weights import DEFAULT_NORM, LEAST_WEIGHT, Deviates, LevelDeviates, normal_mean
 from robustgee._estimators.generalized.quadrature import Integral, Integrand
 from robustgee._families.densities import Density
 from robustgee._typing import Array
@@ -26,10 +26,12 @@ from robustgee.norms import Norm
 # The nodes of the integral for a row, and for a subject's one intercept.
 _ROW_NODES = 15
 _SUBJECT_NODES = 25
-# The variance of a predictor, and the precision of a pseudo-response, count as at least this.
-_LEAST = 1e-8
+#: The variance of a predictor, and the precision of a pseudo-response, count as at least this.
+LEAST = 1e-8
 # A row's pseudo-data move this share of the way in each round, since all the rows move at once.
 _DAMPING = 0.8
+# A level's effects are tried at these multiples of their estimate, since that may be far from their best value.
+_SHARES_OF_EFFECTS = 2.0 ** np.arange(-4, 1)
 # The loss of the weights is tabulated at these distances between neighbouring counts, in standard deviations.
 _STEP_SIZES = np.linspace(0, 4, 21)
 
@@ -72,6 +74,14 @@ class PseudoModel(NormalModel):
         assert self.parameters.error_spread is not None
         return self.parameters.error_spread**-2
 
+    @cached_property
+    def weights_of_levels(self) -> Array:
+        """For each row, the product of the weights of its levels."""
+        product = np.ones(self.panel.n_rows)
+        for layer, weights in self.level_weights.items():
+            product *= weights[self.parameters.terms[layer].groups.code]
+        return product
+
     def with_coef(self, coef: Array) -> Self:
         return replace(self, mean=FittedMean(coef, 1.0, self.responses - self.panel.predictor.value(coef)))
 
@@ -98,7 +108,7 @@ class PseudoModel(NormalModel):
     @cached_property
     def variances(self) -> Array:
         """v."""
-        return np.maximum(self.precision.conditional_variances - 1 / self.precisions, _LEAST)
+        return np.maximum(self.precision.conditional_variances - 1 / self.precisions, LEAST)
 
     @cached_property
     def _shifts(self) -> Array:
@@ -126,13 +136,34 @@ class PseudoModel(NormalModel):
     def standardize(self, norm: Norm) -> tuple[ConditionalResiduals, Deviates]:
         if not norm.downweights:
             return self.conditional, Deviates(np.zeros(len(self.centres)), {})
-        levels = {
-            layer: subject_deviates(
-                self.precision.levels[layer], self.conditional.totals[layer], self.influences.get(layer), False
-            )
-            for layer in self.weighted_layers
-        }
+        levels = {layer: self._level_deviates(layer) for layer in self.weighted_layers}
         return self.conditional, Deviates(self.row_deviates, levels)
+
+    def _level_deviates(self, layer: int) -> LevelDeviates:
+        """The Gaussian model's, which overstate how far out a few rare events are. The likelihood bounds them."""
+        totals = self.conditional.totals[layer]
+        normal = subject_deviates(self.precision.levels[layer], totals, self.influences.get(layer), False)
+        if normal.statistics.max() <= DEFAULT_NORM.a:
+            return normal
+        distances = np.minimum(normal.distances, self._likelihood_distances(layer))
+        adjusted = normal.adjustments * distances
+        return LevelDeviates(
+            distances, adjusted, np.maximum(normal.statistics + adjusted - normal.adjusted_distances, 0)
+        )
+
+    def _likelihood_distances(self, layer: int) -> Array:
+        """For each level, the root of the deviance that its own effects gain over none, without its best row."""
+        term = self.parameters.terms[layer]
+        levels = self.precision.levels[layer]
+        totals = self.conditional.totals[layer]
+        fitted = self.centres + self.variances * self.precision.diagonal * self.conditional.rows[:, 0]
+        without = fitted[:, None] - term.groups.expand(term.design, levels.predicted_effects(totals))
+        shifts = term.groups.expand(term.design, levels.estimated_effects(totals)) * _SHARES_OF_EFFECTS
+        gains = self.density.log(without + shifts) - self.density.log(without)
+        gains = np.where(self.weights[:, None] > 0, self.weights[:, None] * gains, 0)
+        best = np.zeros((term.groups.count, len(_SHARES_OF_EFFECTS)))
+        np.maximum.at(best, term.groups.code, gains)
+        return np.sqrt(2 * np.fmax(term.groups.sums(gains) - best, 0).max(axis=1))
 
     # The consistency corrections
 
@@ -159,34 +190,36 @@ class PseudoModel(NormalModel):
         return Integrand(self.density, self.centres, self.variances).integral(self._shifts, _ROW_NODES)
 
     def _of_subjects(self, powers: Array) -> tuple[Integral, Array]:
-        """The integral over each subject's intercept, and that intercept's variance with what its weight adds."""
+        """The integral over each subject's intercept."""
         levels = self.precision.levels[0]
-        variances = np.full(self.panel.n_subjects, max(self.theta[1:].sum(), _LEAST))
-        odds_against = 1 / np.maximum(levels.weights, _LEAST) - 1
-        variances += odds_against / np.maximum(levels.inverse_covariances[:, 0, 0], _LEAST)
+        variances = np.full(self.panel.n_subjects, max(self.theta[1:].sum(), LEAST))
         start = levels.predicted_effects(self.conditional.totals[0])[:, 0, 0]
         integrand = Integrand(self.density, self.panel.predictor.value(self.coef), variances, self.panel, powers)
         return integrand.integral(start, _SUBJECT_NODES), variances
 
     def integrals(self, weights: Array, is_robust: bool) -> Integrals:
-        """The new pseudo-data, for rows that are to have these weights."""
-        if self.is_exact:
-            responses, precisions, integral = self._by_subject(weights)
-        else:
-            responses, precisions, integral = self._by_row()
+        """The new pseudo-data, for rows that are to have these weights.
+
+        They do not depend on the levels' weights, just as a row's do not depend on its own. A level whose responses are
+        all zero would otherwise sink further the less weight it had.
+        """
+        model = self
+        if self.weights_of_levels.min() < 1:
+            model = self.with_added(self.precision.added_variances, {})
+        responses, precisions, integral = model._by_subject(weights) if self.is_exact else model._by_row()
         scores = self.density.further_scores(integral.predictors, integral.chances)
         if is_robust and scores.size and self.density.has_far_rows:
             if self.is_exact:  # A row's score needs the posterior that has the row in full.
-                scores = self.density.further_scores(*self._of_rows()[-2:])
+                scores = self.density.further_scores(*model._of_rows()[-2:])
             # The score is a share times (z^2 - 1) / 2, whose mean under the weights the correction restores.
             corrections = self.density.further_shares(self.centres, self.variances) * np.c_[self._row_kappas()]
             squares = DEFAULT_NORM.weights(self.row_deviates)[:, None] ** 2
             scores = np.where(squares > 0, squares * (scores + corrections), 0)
-        return Integrals(responses, precisions, scores)
+        return Integrals(responses, precisions, scores * self.weights_of_levels[:, None])
 
     def _by_row(self) -> tuple[Array, Array, Integral]:
         integral = self._of_rows()
-        precisions = np.maximum(1 / integral.variance - 1 / self.variances, _LEAST)
+        precisions = np.maximum(1 / integral.variance - 1 / self.variances, LEAST)
         # These are tau times the distance from m to the pseudo-response.
         pulls = integral.mean * (precisions + 1 / self.variances)
         pulls = _DAMPING * pulls + (1 - _DAMPING) * self.precisions * self.conditional.rows[:, 0]
@@ -200,11 +233,11 @@ class PseudoModel(NormalModel):
         powers = weights / (1 + (1 - weights) * self.precisions * self.variances)
         integral, variances = self._of_subjects(powers)
         scores, information = map(integral.average, self.density.slopes(integral.predictors))
-        information = np.maximum(information, _LEAST)
-        of_subjects = np.maximum(1 / integral.variance - 1 / variances, _LEAST)
+        information = np.maximum(information, LEAST)
+        of_subjects = np.maximum(1 / integral.variance - 1 / variances, LEAST)
         totals = panel.sums(powers * information)
-        factors = np.divide(of_subjects, totals, out=np.ones(len(totals)), where=totals > _LEAST)
-        precisions = np.maximum(information * panel.expand(factors), _LEAST)
+        factors = np.divide(of_subjects, totals, out=np.ones(len(totals)), where=totals > LEAST)
+        precisions = np.maximum(information * panel.expand(factors), LEAST)
         responses = panel.predictor.value(self.coef) + panel.expand(integral.mean)
         return responses + np.where(powers > 0, scores / precisions, 0), precisions, integral
 

@@ -15,7 +15,7 @@ from robustgee._estimators.conditional.weights import Weights
 from robustgee._estimators.generalized.fitted import FittedGeneralized, GeneralizedState, density_of, fitted_thresholds
 from robustgee._estimators.generalized.information import FamilyInformation, settled
 from robustgee._estimators.generalized.misfit import misfit
-from robustgee._estimators.generalized.model import PseudoModel
+from robustgee._estimators.generalized.model import LEAST, PseudoModel
 from robustgee._estimators.generalized.quadrature import normal_nodes
 from robustgee._estimators.mixed.effects import RandomEffects
 from robustgee._estimators.solution import Equation, Solution
@@ -26,7 +26,7 @@ from robustgee._families.densities import Density
 from robustgee._families.laws import Law
 from robustgee._messages import NotAvailable
 from robustgee._numerics.fixed_point import OutOfRange
-from robustgee._numerics.linalg import gram, invert
+from robustgee._numerics.linalg import gram, inverse_root, invert
 from robustgee._typing import Array
 from robustgee.exceptions import FitError
 from robustgee.norms import Huber, Norm
@@ -46,6 +46,8 @@ _KEPT_SHARE = 0.2
 _AT_REST = 1e-3
 # A fit has run off if the variance of the random effects is beyond this.
 _LARGEST_VARIANCE = 400.0
+# It has also run off once the rows have less information than this on some shift of the predictor.
+_LEAST_INFORMATION = 1e-4
 # Where the steps point the same way to this cosine and shrink steadily, at most so many of them are taken at once.
 _SAME_WAY = 0.98
 _MOST_AT_ONCE = 10.0
@@ -140,7 +142,7 @@ class GeneralizedSolver(Solver[GeneralizedState]):
     def _iterated(self, model: PseudoModel) -> tuple[PseudoModel, bool, int]:
         is_robust = self.norm.downweights
         weights = Weights.starting_at(model.weights, model.level_weights)
-        last_step = None
+        stride = _Stride()
         was_small = False
         for n_iter in range(1, self.options.maxiter + 1):
             # The weights and the pseudo-data
@@ -160,10 +162,10 @@ class GeneralizedSolver(Solver[GeneralizedState]):
             # The parameters
             step, information, model = self._step(model, further_scores.sum(axis=0), further_information)
             size += step @ information @ step
-            length, last_step = _length(step, last_step, information)
+            length = stride.length_of(step, information)
             moves = np.abs(model.design @ step[: len(model.coef)]).max(initial=0)
             model = _after(model, step * min(length, _LONGEST_STEP / max(moves, 1e-300)))
-            self._check_bounded(model, is_flat=size < _TOLERANCE and moves > 100 * _AT_REST)
+            _check_bounded(model)
 
             is_small = size < _TOLERANCE and moves < _AT_REST
             if is_small and was_small:
@@ -196,15 +198,6 @@ class GeneralizedSolver(Solver[GeneralizedState]):
         blocks = invert(curvature.coef_root @ curvature.coef_root.T), information[1:, 1:], further_information
         return np.concatenate([of_coef, of_theta[1:], of_further]), linalg.block_diag(*blocks), model
 
-    def _check_bounded(self, model: PseudoModel, is_flat: bool) -> None:
-        """``is_flat`` says that the coefficients still move, though the likelihood has all but stopped rising."""
-        if not np.isfinite(model.coef).all():
-            raise FitError("The fit has diverged. Rescale the covariates, or simplify the random effects.")
-        if model.theta.max() > _LARGEST_VARIANCE:
-            raise FitError(ALL_ALIKE)
-        if is_flat:
-            raise FitError(_SEPARATION)
-
     # The solution
 
     def _solution(self, model: PseudoModel, converged: bool, n_iter: int) -> Solution[GeneralizedState]:
@@ -217,11 +210,8 @@ class GeneralizedSolver(Solver[GeneralizedState]):
         fixed = model.panel.predictor.value(model.coef)
         variances = precision.covariance.diagonal - 1 / model.precisions
         population = _moments(density, fixed, variances)
-        level_weights = np.ones(len(fixed))
-        for layer, of_levels in model.level_weights.items():
-            level_weights *= of_levels[model.parameters.terms[layer].groups.code]
         # A row that loses more weight through its levels than by itself is compared with the population.
-        is_by_own_weight = model.weights <= level_weights
+        is_by_own_weight = model.weights <= model.weights_of_levels
         expected, spread = np.where(is_by_own_weight, _moments(density, model.centres, model.variances), population)
         deviates = np.where(model.weights < 1, model.row_deviates, _deviates(model))
 
@@ -250,7 +240,7 @@ class GeneralizedSolver(Solver[GeneralizedState]):
             mean=mean,
             spread=population[1],
             scale=self.law.scale(dispersion),
-            weights=model.weights * level_weights,
+            weights=model.weights * model.weights_of_levels,
             family=self.law.fitted_family(dispersion),
             structure=structure,
             equation=information.equation(),
@@ -295,18 +285,43 @@ def _further_information(model: PseudoModel, scores: Array) -> Array:
     return gram(model.density.further_shares(model.centres, model.variances), model.weights / 2 + 1e-3)
 
 
-def _length(step: Array, last_step: Array | None, information: Array) -> tuple[float, Array | None]:
-    """How many times to take a step, and the step to compare the next with.
+def _check_bounded(model: PseudoModel) -> None:
+    if not np.isfinite(model.coef).all():
+        raise FitError("The fit has diverged. Rescale the covariates, or simplify the random effects.")
+    if model.theta.max() > _LARGEST_VARIANCE:
+        raise FitError(ALL_ALIKE)
+    precisions = model.precisions - LEAST
+    if precisions.min() * len(precisions) < _LEAST_INFORMATION:
+        root = inverse_root(gram(model.design) / len(precisions))
+        if np.linalg.eigvalsh(gram(model.design @ root, np.clip(precisions, 0, 1))).min(initial=1) < _LEAST_INFORMATION:
+            raise FitError(_SEPARATION)
+
+
+class _Stride:
+    """How many times to take each step.
 
     The pseudo-data follow the parameters, so the steps can shrink by a steady ratio. Their sum is then taken at once.
+    Steps that swing back and forth are shortened.
     """
-    if last_step is None:
-        return 1.0, step
-    products = np.array([step, last_step]) @ information @ np.array([step, last_step]).T
-    ratio = products[0, 1] / max(products[1, 1], 1e-300)
-    if products[0, 1] > _SAME_WAY * np.sqrt(products[0, 0] * products[1, 1]) and 0.5 < ratio < 1:
-        return min(1 / (1 - ratio), _MOST_AT_ONCE), None
-    return (0.5, None) if ratio < -0.5 else (1.0, step)
+
+    def __init__(self) -> None:
+        self._last_step: Array | None = None
+        self._damping = 1.0
+
+    def length_of(self, step: Array, information: Array) -> float:
+        last_step, self._last_step = self._last_step, step
+        if last_step is None:
+            return self._damping
+        products = np.array([step, last_step]) @ information @ np.array([step, last_step]).T
+        ratio = products[0, 1] / max(products[1, 1], 1e-300)
+        if ratio < -0.5:
+            self._damping = max(self._damping / 2, 1 / _MOST_AT_ONCE)
+        elif products[0, 1] > _SAME_WAY * np.sqrt(products[0, 0] * products[1, 1]) and 0.5 < ratio < 1:
+            self._last_step = None
+            return self._damping * min(1 / (1 - ratio), _MOST_AT_ONCE)
+        elif ratio > 0:
+            self._damping = min(1.2 * self._damping, 1)
+        return self._damping
 
 
 def _after(model: PseudoModel, step: Array) -> PseudoModel:

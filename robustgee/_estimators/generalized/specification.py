@@ -41,6 +41,9 @@ _GENERALIZED = Accepted(
 # Expectation propagation understates a variance of bounded responses from about this size, as a share of the latent.
 _LARGE_VARIANCE = 2.0
 
+# The normal approximation needs about this many rows with an event for each coefficient.
+_EVENTS_PER_COEFFICIENT = 5
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GeneralizedSpecification(Specification[GeneralizedState]):
@@ -177,7 +180,17 @@ class GeneralizedSpecification(Specification[GeneralizedState]):
         ]
 
     def data_cautions(self, dataset: Dataset) -> list[str]:
-        return numerals_out_of_order(dataset) + missing_codes(dataset) if self.is_ordinal else []
+        if self.is_ordinal:
+            return numerals_out_of_order(dataset) + missing_codes(dataset)
+        copies = 1 if dataset.frequencies is None else dataset.frequencies
+        ends = (0, 1) if self.family_name == "binomial" else (0,)
+        n_events = min(int(np.sum(copies * (dataset.endog != end))) for end in ends)
+        if n_events >= _EVENTS_PER_COEFFICIENT * len(dataset.exog_names) or n_events > len(dataset.endog) / 2:
+            return []
+        return [
+            f"Only {n_events} rows have the rarer outcome, for {len(dataset.exog_names)} coefficients, so the "
+            "estimates and their standard errors cannot be trusted. Use fewer terms."
+        ]
 
     def data_notes(self, dataset: Dataset) -> list[str]:
         if dataset.categories is None:

@@ -15,6 +15,7 @@ _SET_ASIDE = 0.1
 #: Where each source that a paragraph may cite was published.
 SOURCES = {
     "Barnard and Rubin, 1999": "Biometrika 86, 948-955",
+    "Breslow and Clayton, 1993": "Journal of the American Statistical Association 88, 9-25",
     "Cantoni and Ronchetti, 2001": "Journal of the American Statistical Association 96, 1022-1030",
     "Carpenter, Roger and Kenward, 2013": "Journal of Biopharmaceutical Statistics 23, 1352-1371",
     "Cucos, 2002": "PhD thesis, Western Michigan University",
@@ -32,6 +33,7 @@ SOURCES = {
     "Mallinckrodt and others, 2008": "Drug Information Journal 42, 303-319",
     "Mancl and DeRouen, 2001": "Biometrics 57, 126-134",
     "McCullagh, 1980": "Journal of the Royal Statistical Society, Series B 42, 109-142",
+    "Minka, 2001": "Uncertainty in Artificial Intelligence 17, arXiv:1301.2294",
     "Morel, Bokossa and Neerchal, 2003": "Biometrical Journal 45, 395-409",
     "Robins, Rotnitzky and Zhao, 1995": "Journal of the American Statistical Association 90, 106-121",
     "Rubin, 1987": "Multiple Imputation for Nonresponse in Surveys",
