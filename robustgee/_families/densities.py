@@ -283,7 +283,8 @@ class Categories(Density):
         return np.concatenate([[-np.inf], self.threshold_slopes @ self.further, [np.inf]])
 
     def _terms(self, predictor: Array) -> RowTerms:
-        return self.latent.row_terms(self.limits[self.y] - predictor, self.limits[self.y + 1] - predictor)
+        with np.errstate(all="ignore"):  # The outer limits are infinite.
+            return self.latent.row_terms(self.limits[self.y] - predictor, self.limits[self.y + 1] - predictor)
 
     def log(self, predictor: Array) -> Array:
         """It is the log density itself, since no row is judged by its deviance."""

@@ -29,6 +29,7 @@ CASES = {
     "poisson": ("n", "(1 | id)", POISSON),
     "ordinal": ("grade", "(1 | id)", {"family": "ordinal"}),
     "slope": ("n", "(t | id)", POISSON),
+    "by_row": ("wide", "(1 | id) + (1 | id:t)", {"family": "poisson"}),
     "crossed": ("s + f", "(1 | id) + (1 | item)", BINOMIAL),
     "negative_binomial": ("wide", "(1 | site) + (1 | id)", NEGATIVE_BINOMIAL),
     "gamma": ("cost", "(t | id)", {"family": "gamma"}),
@@ -57,7 +58,8 @@ def test_classical_fit_is_that_of_r(name):
     assert_allclose(results.bse, expected["bse"], rtol=0.02)
     entries = results.cov_struct.covariance[np.tril_indices(len(results.cov_struct.covariance))]
     assert_allclose(np.sort(entries[entries != 0]), np.sort(expected["variances"]), atol=0.001 if is_exact else 0.01)
-    if name not in ("cloglog", "poisson"):  # With several nodes, glmer leaves out the saturated likelihood.
+    # With several nodes glmer leaves out the saturated likelihood, and with an effect for each row it is too rough.
+    if name not in ("cloglog", "poisson", "by_row"):
         assert results.llf == pytest.approx(expected["llf"], abs=0.001 if is_exact else 0.5)
     if "thresholds" in expected:
         assert_allclose(results.thresholds, expected["thresholds"], atol=0.005)
@@ -107,6 +109,16 @@ def test_one_intercept_maximises_the_exact_likelihood(name):
     scores = approx_fprime(values, lambda values: slow_logs(name, values), centered=True)
     assert_allclose(scores.sum(axis=0) / np.linalg.norm(scores, axis=0), 0, atol=0.002)
     assert results.aic == pytest.approx(2 * len(values) - 2 * results.llf)
+
+
+def test_likelihood_with_an_effect_for_each_row():
+    results = classical("by_row")
+    of_subject, of_row = results.variance_components().estimate ** 0.5
+    shifts = of_subject * GRID[::4, None] + of_row * GRID[::4]
+    means = results.predict(DATA).to_numpy()[:, None, None] * np.exp(shifts)
+    rows = special.logsumexp(stats.poisson.logpmf(DATA.wide.to_numpy()[:, None, None], means), 2, 4 * CHANCES[::4])
+    exact = special.logsumexp(rows.reshape(60, 6, -1).sum(axis=1), axis=1, b=4 * CHANCES[::4]).sum()
+    assert results.llf == pytest.approx(exact, abs=0.1)
 
 
 @pytest.mark.parametrize("name", ["logit", "wide", "ordinal"])
@@ -168,7 +180,15 @@ def test_predicted_effects_and_shares_of_the_variance():
 def test_variances_are_tested_by_their_likelihood_ratio():
     test = classical("slope").variance_test(classical("poisson"))
     intercept_in_r = IN_R["poisson"]["llf"] + stats.poisson.logpmf(DATA.n, DATA.n).sum()
-    assert test.statistic == pytest.approx(2 * (IN_R["slope"]["llf"] - intercept_in_r), abs=0.3)
+    # Laplace's approximation is too rough for the slopes' likelihood, which is summed over a grid instead.
+    slope = classical("slope")
+    effects = np.linalg.cholesky(slope.cov_re) @ np.reshape(np.meshgrid(GRID[::2], GRID[::2]), (2, -1))
+    means = slope.predict(DATA, exposure=DATA.days).to_numpy()[:, None] * np.exp(
+        effects[0] + np.outer(DATA.t, effects[1])
+    )
+    logs = stats.poisson.logpmf(DATA[["n"]], means).reshape(60, 6, -1).sum(axis=1)
+    with_slopes = special.logsumexp(logs, axis=1, b=4 * np.outer(CHANCES[::2], CHANCES[::2]).ravel()).sum()
+    assert test.statistic == pytest.approx(2 * (with_slopes - intercept_in_r), abs=0.1)
     plain = smf.robust_gee("yes ~ t + arm", "id", DATA, **BINOMIAL).fit()
     of_glm = smf.logit("yes ~ t + arm", DATA).fit(disp=False).llf
     assert classical("logit").variance_test(plain).statistic == pytest.approx(2 * (IN_R["logit"]["llf"] - of_glm), 1e-4)
@@ -283,14 +303,10 @@ def test_draws_have_the_means_over_the_effects():
         assert draws.mean() == pytest.approx(expected, abs=4 * draws.sem())
 
 
-def test_arrays_frequencies_and_a_random_effect_for_each_row():
+def test_arrays_and_frequencies():
     exog = DATA.assign(const=1)[["const", "t", "arm"]]
     arrays = rg.RobustMixedLM(DATA.n, exog, DATA.id, family="poisson", exposure=DATA.days, norm="least_squares").fit()
     assert_allclose(arrays.params, classical("poisson").params)
     counted = DATA.assign(copies=1 + DATA.index % 2)
     repeated = model("logit", counted.loc[counted.index.repeat(counted.copies)]).fit()
     assert_allclose(model("logit", counted, freq_weights="copies").fit().bse, repeated.bse, rtol=1e-6)
-    by_row = smf.robust_mixedlm(
-        "wide ~ t + arm + (1 | id) + (1 | row)", DATA.assign(row=range(360)), family="poisson"
-    ).fit()
-    assert by_row.vcomp[0] == pytest.approx(np.log1p(classical("wide").family.alpha), rel=0.2)

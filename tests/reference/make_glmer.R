@@ -41,6 +41,7 @@ write_json(list(
   poisson = of_glmer(n ~ t + arm + offset(log(days)) + (1 | id), poisson, 25),
   ordinal = of_clmm(factor(grade) ~ t + arm + (1 | id), "logit", 25),
   slope = of_glmer(n ~ t + arm + offset(log(days)) + (t | id), poisson),
+  by_row = of_glmer(wide ~ t + arm + (1 | id) + (1 | id:t), poisson),
   crossed = of_glmer(cbind(s, f) ~ t + arm + (1 | id) + (1 | item), binomial),
   negative_binomial = of_tmb(wide ~ t + arm + (1 | site) + (1 | id), nbinom2),
   gamma = of_tmb(cost ~ t + arm + (t | id), Gamma("log")),

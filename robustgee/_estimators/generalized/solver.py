@@ -144,6 +144,9 @@ class GeneralizedSolver(Solver[GeneralizedState]):
         weights = Weights.starting_at(model.weights, model.level_weights)
         stride = _Stride()
         was_small = False
+        # Huber's weight as a power leaves a wild amount unbounded pull, so those rounds integrate row by row.
+        is_exact = model.is_exact
+        model = replace(model, is_exact=is_exact and not (is_robust and model.density.has_far_rows))
         for n_iter in range(1, self.options.maxiter + 1):
             # The weights and the pseudo-data
             is_starting = is_robust and n_iter <= _HUBER_ROUNDS
@@ -152,6 +155,7 @@ class GeneralizedSolver(Solver[GeneralizedState]):
                 size = 1 + weights.rows.move_towards(_HUBER, model.row_deviates)
             elif is_robust:
                 if n_iter == _HUBER_ROUNDS + 1:
+                    model = replace(model, is_exact=is_exact)
                     weights = Weights.starting_at(model.weights, model.level_weights)
                 size = weights.move_towards(self.norm, model.standardize(self.norm)[1])
             row_weights = weights.rows.values.copy()
