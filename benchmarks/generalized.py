@@ -13,7 +13,7 @@ import pandas as pd
 from common import DATA, attempt, main
 from mmrm import best_time
 from scipy import special
-from speed import in_r
+from speed import in_package, in_r
 
 import robustgee.formula.api as smf
 
@@ -251,7 +251,9 @@ def speed(bench):
         ours = best_time(lambda: smf.robust_mixedlm(formula, data, **BINOMIAL).fit().pvalues, 2)  # noqa: B023
         theirs = in_r("lme4", f"glmer({formula}, d, binomial)", data)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        rows.append({"Data": name, "Seconds": ours, "glmer's": theirs, "Ratio": theirs / ours, "Peak GB": peak})
+        compiled = in_package("glmm", lambda glmm: glmm.fit(data, formula, "binomial"))  # noqa: B023
+        row = {"Data": name, "Seconds": ours, "glmer's": theirs, "Ratio": theirs / ours, "`glmm`'s": compiled}
+        rows.append(row | {"Peak GB": peak})
     bench.table("generalized_speed", rows, digits=2)
 
 

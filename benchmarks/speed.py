@@ -1,5 +1,6 @@
 """Time from formula to p-values, and peak memory. Run it on an idle machine."""
 
+import importlib.util
 import multiprocessing
 import shutil
 import subprocess
@@ -122,6 +123,11 @@ def in_r(package, call, data):
     return float(run.stdout) if run.returncode == 0 else np.nan
 
 
+def in_package(name, fit):
+    """The time of ``fit(package)``, if that package from PyPI is installed."""
+    return best(partial(fit, importlib.import_module(name))) if importlib.util.find_spec(name) else np.nan
+
+
 def _in_this_process(name, n_rows):
     data, status = study(n_rows), Path("/proc/self/status")
     with warnings.catch_warnings():
@@ -162,6 +168,10 @@ def _crossed(data):
     return smf.robust_mixedlm(CROSSED, data).fit().pvalues
 
 
+def _compiled_slopes(data, package):
+    return package.mixedlm(FORMULA, data, "subject", "~ t").fit().pvalues
+
+
 def heavy_tails(bench):
     counts = (500, 2000) if bench.quick else (500, 10_000, 100_000)
     seconds = {}
@@ -171,6 +181,7 @@ def heavy_tails(bench):
         seconds[count] = {name: best(partial(ours, name, data)) for name in RECOMMENDED}
         seconds[count]["Mixed model, crossed with 50 raters"] = best(partial(_crossed, with_raters))
         seconds[count][GEE] = best(partial(classical, data))
+        seconds[count]["mixedlm-rs, random slope"] = in_package("mixedlm_rs", partial(_compiled_slopes, data))
         for name, peer in REPLACED.items():
             if "MMRM" not in name or count <= 10_000:  # Beyond that it takes minutes.
                 seconds[count][name] = in_r(*peer, with_raters if "raters" in name else data)

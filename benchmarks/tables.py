@@ -19,6 +19,7 @@ SCRIPTS = (
     "counts",
     "findings",
     "mixed",
+    "generalized",
     "mmrm",
     "leavers",
     "planning",

@@ -217,8 +217,8 @@ def wrong_conditional_law(fit: StudyFit, rows: WeightedRows) -> Cautions:
             f"The subjects' levels drift: {line} explains {drift:.1f} times as much of a subject's variation as it "
             "should. The standard errors allow for that. But the fitted trend is then a typical subject's, good rows "
             "may lose weight, and predictions for a known subject miss its own trend.",
-            f"Check the terms {terms}. For a slope in each subject, use robust_mixedlm on the log of the response, "
-            "after adding 1 to a count.",
+            f"Check the terms {terms}. For a slope in each subject, use robust_mixedlm with a family and a term "
+            "like (time | id).",
         )
 
 

@@ -96,7 +96,7 @@ def _remedy(study: Study, sites: _Sites) -> str:
     if study.dataset.dropout is not None:
         # A dropout model follows subjects, so its weights must come from this fit.
         as_units = f"use robust_gee with {groups}, cov_struct='independence', and this fit's dropout_weights as weights"
-    elif takes_mixed_model(study) and _are_columns_of_data(study, sites):
+    elif (study.dataset.random is not None or takes_mixed_model(study)) and _are_columns_of_data(study, sites):
         outer = ":".join(map(_quoted, sites.columns))
         inner = ":".join(map(_quoted, sites.inner_columns))
         bars = f"(1 | {outer}) + (1 | {outer}:{inner})"

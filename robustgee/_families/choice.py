@@ -71,7 +71,9 @@ class FamilyChoice:
         if family is None or isinstance(family, str):
             name = choose("family", family or "gaussian", [*NAMES, "ordinal"])
             if name == "ordinal":
-                raise ValueError("family='ordinal' belongs to robust_gee and robust_mixedlm. Use one of those.")
+                raise ValueError(
+                    "family='ordinal' belongs to robust_gee and robust_mixedlm. Use one, with no rank norm."
+                )
             if link is None:
                 chosen = NAMES[name]()
             else:

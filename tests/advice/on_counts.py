@@ -47,9 +47,9 @@ CONDITIONAL_COUNTS = [
         remains=True,
     ),
     Advice(
-        "use robust_mixedlm on the log of the response",
+        "use robust_mixedlm with a family",
         NEGATIVE_BINOMIAL | {"data": rates(drift=0.25)},
-        MIXED | {"formula": "np.log(y + 1) ~ t + group", "re_formula": "~ t", "family": OMIT, "cov_struct": OMIT},
+        MIXED | {"formula": "y ~ t + group + (t | subject)", "cov_struct": OMIT},
     ),
     Advice(
         "Use family='negative_binomial', which estimates",

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from support import ESTIMATORS
+from support import WITH_MMRM
 
 import robustgee as rg
 import robustgee.formula.api as smf
@@ -174,8 +174,8 @@ DATA = [
 
 # For each option: a value, and the functions that the message names.
 ELSEWHERE = {
-    "family": ("gaussian", "option of robust_gee", [GEE]),
-    "link": ("identity", "option of robust_gee", [GEE]),
+    "family": ("gaussian", "option of robust_gee and robust_mixedlm", [GEE, MIXED]),
+    "link": ("identity", "option of robust_gee and robust_mixedlm", [GEE, MIXED]),
     "cov_struct": ("ar1", "option of rank_gee, robust_gee, robust_mmrm, trimmed_gee", [RANK, GEE, TRIMMED]),
     "norm": ("tukey", "option of rank_gee, robust_gee, robust_mixedlm", [GEE, MIXED]),
     "leverage": ("mallows", "option of rank_gee, robust_gee", [GEE]),
@@ -188,7 +188,7 @@ ELSEWHERE = {
     "alpha": (0.05, "option of growth_curve", [GROWTH]),
     "ties": ("exact", "option of rank_gee", [RANK, GEE | {"norm": "wilcoxon"}]),
 }
-FUNCTIONS = [name for name in ESTIMATORS if name != "conditional"]
+FUNCTIONS = [name for name in WITH_MMRM if name != "conditional"]
 
 
 def takes(function, option):

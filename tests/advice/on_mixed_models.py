@@ -276,7 +276,7 @@ RESULTS = [
         AS_PRECISIONS | then(against(var_weights="n")),
     ),
     Advice(
-        "give a Gaussian fit of robust_gee with cov_struct='independence'",
+        "give a fit of robust_gee with the same family and cov_struct='independence'",
         RATED | then(against_gee("exchangeable")),
         then(against_gee("independence")),
     ),

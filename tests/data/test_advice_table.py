@@ -13,6 +13,7 @@ from advice.calls import first_outcome, make
 from advice.on_cautions import CAUTIONS, DROPOUT
 from advice.on_counts import CONDITIONAL_COUNTS
 from advice.on_estimators import ESTIMATORS_AND_FAMILIES, STRUCTURES
+from advice.on_generalized import GENERALIZED
 from advice.on_input import DATA, OPTIONS
 from advice.on_means import MEANS
 from advice.on_methods import METHODS
@@ -23,7 +24,7 @@ from advice.on_trials import LEAVERS, PLANS, REPEATED_MEASURES, REPORTS
 import robustgee as rg
 
 TABLE = [*DATA, *OPTIONS, *ESTIMATORS_AND_FAMILIES, *STRUCTURES, *DROPOUT, *CAUTIONS, *METHODS, *MEANS, *MIXED_MODELS]
-TABLE += [*CONDITIONAL_COUNTS, *ORDERED_RESPONSES, *REPEATED_MEASURES, *LEAVERS, *REPORTS, *PLANS]
+TABLE += [*CONDITIONAL_COUNTS, *ORDERED_RESPONSES, *REPEATED_MEASURES, *LEAVERS, *REPORTS, *PLANS, *GENERALIZED]
 
 
 @pytest.mark.parametrize("advice", TABLE, ids=str)

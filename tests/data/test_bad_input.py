@@ -60,7 +60,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_error_names_the_cause(estimator, case):
     data, options, message = CASES[case]
-    if estimator == "robust_mixedlm" and {"cov_struc", "cov_struct", "family", "exposure"} & set(options):
+    if estimator == "robust_mixedlm" and {"cov_struc", "cov_struct"} & set(options):
         message = "robust_mixedlm has no option"
     with pytest.raises((ValueError, TypeError), match=message):
         fit(estimator, data(), **options)

@@ -133,7 +133,7 @@ def test_a_variance_on_its_boundary_is_a_note():
         ({"serial": "ar1"}, "two rows at t"),
         ({"norm": "median"}, "cannot take"),
         ({"norm": "tukey", "refine": False}, "redescend"),
-        ({"family": "poisson"}, "option of robust_gee"),
+        ({"family": "poisson"}, "must not be negative"),
     ],
 )
 def test_what_cannot_be_fitted_is_named(options, message):

@@ -281,7 +281,7 @@ def test_separation_names_the_covariate(data, link):
     ("options", "message"),
     [
         ({"norm": "huber"}, "takes no norm="),
-        ({"norm": "wilcoxon"}, "belongs to robust_gee.*leave norm out"),
+        ({"norm": "wilcoxon"}, "belongs to robust_gee.*no rank norm"),
         ({"scale_by": "visit"}, "takes no scale_by="),
         ({"residuals": "conditional"}, "takes no residuals="),
         ({"mean": rg.MichaelisMenten()}, "takes no mean="),

@@ -33,7 +33,7 @@ SOURCES = {
     "Mallinckrodt and others, 2008": "Drug Information Journal 42, 303-319",
     "Mancl and DeRouen, 2001": "Biometrics 57, 126-134",
     "McCullagh, 1980": "Journal of the Royal Statistical Society, Series B 42, 109-142",
-    "Minka, 2001": "Uncertainty in Artificial Intelligence 17, arXiv:1301.2294",
+    "Minka, 2001": "Uncertainty in Artificial Intelligence 17",
     "Morel, Bokossa and Neerchal, 2003": "Biometrical Journal 45, 395-409",
     "Robins, Rotnitzky and Zhao, 1995": "Journal of the American Statistical Association 90, 106-121",
     "Rubin, 1987": "Multiple Imputation for Nonresponse in Surveys",
