@@ -140,9 +140,10 @@ def _doubtful_subjects(model: NormalModel) -> Array:
     # A reading moves a row by a few standard deviations, which matters only if the row has some leverage.
     design = model.design
     scales = precision.conditional_variances
-    leverages = np.einsum("nr,nr->n", design @ invert(gram(design, 1 / scales)), design) / scales
-    reach = DEFAULT_NORM.b * np.sqrt(panel.sums(leverages) / len(model.coef))
-    return np.flatnonzero(is_doubtful & (reach > MATTERS / _SCREENING))
+    rows = np.flatnonzero(is_doubtful[panel.subject])
+    leverages = np.einsum("nr,nr->n", design[rows] @ invert(gram(design, 1 / scales)), design[rows]) / scales[rows]
+    reach = DEFAULT_NORM.b * np.sqrt(np.bincount(panel.subject[rows], leverages) / len(model.coef))
+    return np.flatnonzero(reach > MATTERS / _SCREENING)
 
 
 def _promising_starts(model: NormalModel, doubtful: Array) -> list[NormalModel]:
