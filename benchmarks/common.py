@@ -10,6 +10,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+from cells import unpacked
 from joblib import Parallel, delayed
 from records import ROOT, TABLES, TIMED, code_origin, machine, probe_origin, record
 from tqdm import tqdm
@@ -44,7 +45,8 @@ class Bench:
         cells = frame.map(
             lambda value: "" if pd.isna(value) else f"{value:.{digits}f}" if isinstance(value, float) else str(value)
         )
-        rows = [[str(column) for column in frame.columns], ["---"] * frame.shape[1], *cells.to_numpy()]
+        cells = unpacked(name, cells.rename(columns=str))
+        rows = [cells.columns, ["---"] * cells.shape[1], *cells.to_numpy()]
         text = "\n".join("| " + " | ".join(row) + " |" for row in rows) + "\n"
         print(f"\n{name}\n\n{text}", flush=True)
         if self.record:

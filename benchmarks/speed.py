@@ -6,17 +6,15 @@ import shutil
 import subprocess
 import tempfile
 import time
-import timeit
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from common import DATA, main
+from common import main
 from tqdm import tqdm
 
 import robustgee as rg
@@ -33,13 +31,6 @@ FITS = {
     "Mixed model, random slope": (smf.robust_mixedlm, {"re_formula": "~ t"}),
     "Empirical likelihood": (smf.el_gee, {}),
     "Growth curve": (smf.growth_curve, {}),
-}
-FAMILIES = {
-    "poisson": sm.families.Poisson(),
-    "binomial": sm.families.Binomial(),
-    "tweedie": sm.families.Tweedie(var_power=1.5),
-    "fractional": sm.families.Binomial(),
-    "beta_binomial": sm.families.Binomial(),
 }
 PEERS = {
     "geepack, exchangeable": ("geepack", f'geeglm({FORMULA}, id = subject, data = d, corstr = "exchangeable")'),
@@ -67,18 +58,9 @@ cat(min(replicate(if (nrow(d) > 2e5) 1 else 3, once())))
 """
 
 
-def study(n_rows, layout="balanced", family="gaussian"):
-    size = n_rows // 20 if layout == "20 huge clusters" else 5
-    generator = np.random.default_rng(1)
-    if layout == "20 huge clusters":
-        subject, x = np.arange(n_rows) // size, generator.normal(size=n_rows)
-        y = 0.3 * x + generator.normal(size=20)[subject] + generator.normal(size=n_rows)
-        frame = pd.DataFrame({"subject": subject, "t": np.arange(n_rows) % size, "group": subject % 2, "x": x, "y": y})
-    else:
-        frame = rg.datasets.simulate(n_rows // size, size, family=family, outliers=0.02, params=(0.5, 0.1, 0.3, 0, 0.3))
-    if layout == "irregular times":
-        frame["t"] = frame.t + generator.uniform(0, 0.8, n_rows)
-    return frame[["subject", "t", "group", "x", "y"]].assign(z=generator.normal(size=n_rows))
+def study(n_rows):
+    frame = rg.datasets.simulate(n_rows // 5, 5, outliers=0.02, params=(0.5, 0.1, 0.3, 0, 0.3))
+    return frame[["subject", "t", "group", "x", "y"]].assign(z=np.random.default_rng(1).normal(size=n_rows))
 
 
 def heavy_tailed(n_rows, seed=0):
@@ -104,13 +86,13 @@ def best(function, budget=1.5):
     return min(times)
 
 
-def ours(name, data, formula=FORMULA, **options):
+def ours(name, data, formula=FORMULA):
     function, chosen = (FITS | RECOMMENDED)[name]
-    return function(formula, groups="subject", data=data, time="t", **chosen, **options).fit().pvalues
+    return function(formula, groups="subject", data=data, time="t", **chosen).fit().pvalues
 
 
-def classical(data, formula=FORMULA, **options):
-    return smf.gee(formula, "subject", data, cov_struct=sm.cov_struct.Exchangeable(), **options).fit().pvalues
+def classical(data, formula=FORMULA):
+    return smf.gee(formula, "subject", data, cov_struct=sm.cov_struct.Exchangeable()).fit().pvalues
 
 
 def in_r(package, call, data):
@@ -191,14 +173,6 @@ def heavy_tails(bench):
     bench.table("speed_heavy_tails", table.assign(**ratios).reset_index(names="Fit"))
 
 
-def largest(bench):
-    count, rows = 100_000 if bench.quick else 10_000_000, []
-    for name in tqdm(list(FITS)[:6], "largest", leave=False, disable=None):
-        seconds, peak = in_new_process(name, count)
-        rows.append({"Fit": name, f"Seconds for {count:,} rows": seconds, "Peak GB": f"{peak:.2f}"})
-    bench.table("speed_largest", rows)
-
-
 def _time_unless_refused(function):
     try:
         return best(function)
@@ -217,70 +191,6 @@ def wide(bench):
     bench.table("speed_wide", pd.DataFrame(columns).reset_index(names="Fit"))
 
 
-def layouts(bench):
-    """Every size gets as many runs, since the best of more runs is faster by chance alone."""
-    counts, rows = (1000, 10_000) if bench.quick else (10_000, 100_000, 1_000_000), []
-    for layout in ("balanced", "irregular times", "20 huge clusters"):
-        frames = {count: study(count, layout) for count in counts}
-        for name in tqdm(list(FITS)[:6], layout, leave=False, disable=None):
-            found = {
-                f"{count:,} rows": min(timeit.repeat(partial(ours, name, data), "gc.enable()", number=1, repeat=5))
-                for count, data in frames.items()
-            }
-            row = {"Layout": layout, "Fit": name} | {key: f"{1000 * value:,.0f}" for key, value in found.items()}
-            rows.append(row | {"Largest tenfold step": max(large / small for small, large in pairwise(found.values()))})
-    bench.table("speed_layouts", rows)
-
-
-def _means_and_contrasts(results, over):
-    means = results.marginal_means("group", by="t", over=over)
-    return means.summary_frame(), means.contrasts().summary_frame()
-
-
-def tasks(bench):
-    count, rows = 10_000 if bench.quick else 100_000, []
-
-    def add(task, own, yardstick, other):
-        rows.append(
-            {
-                "Task": task,
-                "ms": f"{1000 * own:,.0f}",
-                "Yardstick": yardstick,
-                "Its ms": f"{1000 * other:,.0f}",
-                "Ratio": other / own,
-            }
-        )
-
-    for name, theirs in FAMILIES.items():
-        data, trials = study(count, family=name), {"weights": np.full(count, 10)} if name == "beta_binomial" else {}
-        own = best(partial(ours, "Huber, exchangeable", data, family=name, **trials))
-        title = f"{name.replace('_', '-').capitalize()} Huber, {count:,} rows"
-        add(title, own, "statsmodels GEE", best(partial(classical, data, family=theirs)))
-    data = study(count)
-    fit = smf.robust_gee(FORMULA, "subject", data, cov_struct="exchangeable").fit
-    results = fit()
-    add(f"One-step influence, {count // 5:,} subjects", best(results.get_influence), "one fit", best(fit))
-    visits = smf.robust_gee("y ~ C(t) * group + x + z", "subject", data, cov_struct="exchangeable").fit
-    for over in ("equal", "observed"):
-        own = best(partial(_means_and_contrasts, visits(), over))
-        add(f'Means and contrasts of ten cells, over="{over}"', own, "one fit", best(visits))
-    leaving = rg.datasets.simulate(count * 6 // 25, 5, dropout=0.3, informative=0.8, outliers=0.02)
-    leaving["z"] = np.random.default_rng(1).normal(size=len(leaving))
-    for name in ("Huber, exchangeable", "Trimmed, exchangeable"):
-        own, plain = (best(partial(ours, name, leaving, dropout=terms)) for terms in ("y * group + C(t)", None))
-        add(f"{name.partition(',')[0]} with dropout, {len(leaving):,} rows", own, "the fit without", plain)
-    if (DATA / "labor.csv").exists():
-        arguments = ("pain ~ placebo * t", "subject", pd.read_csv(DATA / "labor.csv"))
-        own = best(lambda: smf.robust_gee(*arguments).fit("bootstrap", progress=False))
-        add(
-            "1,000 Huber bootstrap replicates, labor data",
-            own,
-            "100 statsmodels GEE fits",
-            best(lambda: [smf.gee(*arguments).fit() for _ in range(100)]),
-        )
-    bench.table("speed_tasks", rows, digits=2)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(__doc__, [sizes, heavy_tails, wide, layouts, largest, tasks])
+    main(__doc__, [sizes, heavy_tails, wide])
