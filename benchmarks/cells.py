@@ -1,4 +1,4 @@
-"""A simulation gives several figures for one cell, as ``a / b / c``. The manual shows each in a row or column of its own."""
+"""A simulation gives several figures in one cell, as ``a / b / c``. The manual gives each its own row or column."""
 
 import re
 

@@ -38,6 +38,9 @@ def outlier_scores(fit: Fit, rows: Array | slice = slice(None)) -> Array:
     """
     panel = fit.panel
     solution = fit.solution
+    own_scores = fit.model.outlier_scores
+    if own_scores is not None:
+        return own_scores[rows]
     if solution.state.deviates is not None:
         return _score(solution.state.deviates[rows], DEFAULT_NORM.weights(solution.state.deviates[rows]))
     expected, spread = solution.judged_against

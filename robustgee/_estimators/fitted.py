@@ -104,6 +104,11 @@ class FittedModel(Generic[S]):
         """How far out each row is, on the scale of a standard normal variable."""
         return (self.panel.endog - self.expected) / self.solution.judged_against[1]
 
+    @property
+    def outlier_scores(self) -> Array | None:
+        """Each row's lost weight with the sign of its error, if the residuals alone would not show that."""
+        return None
+
     @cached_property
     def outlier_weights(self) -> Array:
         """The weights by which rows count as outliers."""
@@ -132,8 +137,11 @@ class FurtherParameters(Protocol):
     def contrasts(self, gradients: Array) -> Array:
         """(k, r): the contrast of the working coefficients that gives the first part."""
 
-    def own_influences(self, gradients: Array, is_corrected: bool) -> Array:
-        """(K, k): each subject's contribution to the second part, with or without a correction for its leverage."""
+    def own_influences(self, gradients: Array, is_corrected: bool, is_from_model: bool) -> Array:
+        """(K, k): each subject's contribution to the second part, with or without a correction for its leverage.
+
+        Only a mixed model is asked for them from its model, and gives a root of that part's covariance.
+        """
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 
 from robustgee._analysis.analysis import Analysis
 from robustgee._inference.covariance.cov_types import default_type
+from robustgee._inference.covariance.joint import JointErrors
 from robustgee._inference.testing.hypotheses import HypothesisTest, quadratic_form
 from robustgee._numerics.linalg import to_correlation
 from robustgee._pickling import pickled_as
@@ -141,7 +142,7 @@ class Linearized:
         """(K, k): for a single fit, each subject's contribution to the errors under the default sandwich."""
         analysis, gradients = next(self._by_fit())
         if gradients.shape[1] > len(analysis.df):
-            return analysis.joint_errors.influences(gradients)
+            return JointErrors(analysis.fit, default_type(analysis.fit)).influences(gradients)
         return default_type(analysis.fit).influences(analysis.fit) @ analysis.contrasts(gradients).T
 
     @property

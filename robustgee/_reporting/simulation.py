@@ -68,7 +68,7 @@ class Rows:
         if random.grouping_columns is None:
             raise ValueError("New rows need a model from a formula, whose groups and time are columns of the data.")
         if dataset.trials is not None:
-            raise ValueError("New rows have no numbers of trials. Leave data out, to draw for the fitted rows.")
+            raise ValueError("New rows cannot be given numbers of trials. Leave data out, to draw for the fitted rows.")
         frame = as_frame(data)
         matrix, offset, _ = new_rows(analysis, frame, True, None, None)
         predictor = analysis.study.function.value(params, matrix) + offset

@@ -20,6 +20,7 @@ from robustgee._typing import Column, Data, Labelled, Values
 _SWITCHED_OFF = {
     "error_variances cov_within working_correlation": "Use variance_components(), or icc() for the latent scale.",
     "qic cic": "Use the aic of the fits with norm='least_squares', or variance_test.",
+    "deviance": "Classical fits are compared by their llf or aic.",
     "gof_test": "Use link_test, or test further terms with wald_test.",
     "get_margeff": "Use marginal_trends with over='observed', which averages over the random effects.",
 }

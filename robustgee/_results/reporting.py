@@ -23,8 +23,8 @@ from robustgee._reporting.publication.report import Report
 from robustgee._reporting.publication.subgroups import Subgroups
 from robustgee._typing import Array
 
-_AVERAGED = "The means are averaged over the random effects, so their contrasts are population-averaged."
-_TYPICAL = "The means are those of a subject whose random effects are zero, so their contrasts are subject-specific."
+_AVERAGED = ("The means are averaged over the random effects.", "Contrasts are population-averaged.")
+_TYPICAL = ("The means are those of a subject whose random effects are zero.", "Contrasts are subject-specific.")
 
 
 class Tabulating:
@@ -317,7 +317,7 @@ def _table(
     averages = choose("random_effects", random_effects, ("average", "zero")) == "average"
     if not analysis.study.specification.has_population_mean:
         averages &= str(scale).lower() != "link"
-        plan = replace(plan, conditions=[*plan.conditions, _AVERAGED if averages else _TYPICAL])
+        plan = replace(plan, conditions=[*plan.conditions, *(_AVERAGED if averages else _TYPICAL)])
     elif not averages and not analysis.study.law.is_linear:
         raise ValueError("This fit's means are those of the population. For a typical subject's, use robust_mixedlm.")
     averages &= bool(distribution.n_variances)

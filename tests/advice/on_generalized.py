@@ -37,6 +37,13 @@ GENERALIZED = [
         of("s + f", "binomial") | SPREAD_OUT,
         {"formula": "s + f ~ t + group + (1 | subject) + (1 | row)"},
     ),
+    Advice(
+        "To keep the level, use downweight='rows'",
+        of("wide", "negative_binomial")
+        | {"groups": "item", "time": OMIT}
+        | assign(wide=lambda d: d.wide * ((d["item"] > 1) | (d.subject % 6 == 0))),
+        {"downweight": "rows"},
+    ),
     Advice("nearly always alike.*Use robust_gee", BINARY | {"formula": "group ~ t + days"}, GEE),
     Advice("Leave norm out, or use 'least_squares'", COUNTS | {"norm": "huber"}, {"norm": OMIT}, LEAST_SQUARES),
     Advice(

@@ -310,3 +310,40 @@ def test_arrays_and_frequencies():
     counted = DATA.assign(copies=1 + DATA.index % 2)
     repeated = model("logit", counted.loc[counted.index.repeat(counted.copies)]).fit()
     assert_allclose(model("logit", counted, freq_weights="copies").fit().bse, repeated.bse, rtol=1e-6)
+
+
+@pytest.mark.parametrize("cov_type", ["naive", "satterthwaite"])
+def test_means_over_the_effects_follow_a_model_based_covariance(cov_type):
+    # Under the log link, a ratio of such means is the exponential of a coefficient.
+    results = model("wide").fit(cov_type)
+    ratio = results.marginal_means("arm").contrasts("control", scale="ratio").summary_frame()
+    assert_allclose(ratio.iloc[0, [4, 5]].astype(float), np.exp(results.conf_int().loc["arm"]), rtol=1e-4)
+
+    results = classical("logit")
+    values = all_estimates(results)
+    covariance = -np.linalg.inv(approx_hess(values, lambda values: slow_logs("logit", values).sum()))
+    gradient = approx_fprime(values, lambda values: special.expit(values[0] + values[3] ** 0.5 * GRID) @ CHANCES)
+    error = results.marginal_means("arm", at={"t": 0}).bse[0]
+    assert error == pytest.approx(np.sqrt(gradient @ covariance @ gradient), rel=0.02)
+    assert "covers the slopes only" in " ".join(
+        str(model("logit").fit("morel_bokossa_neerchal").marginal_means("arm")).split()
+    )
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_responders_in_one_arm_are_not_lost_in_silence(family):
+    generator = np.random.default_rng(0)
+    subject = np.arange(320) // 4
+    predictor = generator.normal(0, 0.2, 80)[subject] + 3 * (subject % 2) * (subject < 20)
+    data = pd.DataFrame({"id": subject, "arm": subject % 2, "s": generator.binomial(30, special.expit(predictor - 1))})
+    data = data.assign(f=30 - data.s, y=generator.poisson(np.exp(4 - predictor)))
+    formula = f"{'y' if family == 'poisson' else 's + f'} ~ arm + (1 | id)"
+    with pytest.warns(rg.RobustGEEWarning, match="tied to the design.*where arm is 1"):
+        results = smf.robust_mixedlm(formula, data, family=family).fit()
+    assert results.outliers().effects().pvalue["arm"] < 0.01
+
+
+def test_an_ordinal_report_says_which_means_and_contrasts_it_has():
+    text = " ".join(classical("ordinal").report("arm").as_text().split())
+    assert "averaged over the random effects" in text and "Contrasts are subject-specific" in text
+    assert "whose random effects are zero" not in text

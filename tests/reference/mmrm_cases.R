@@ -9,7 +9,7 @@ figures <- function(formula, path, reml, order) {
     visit <- strsplit(order, " ")[[1]]
     data[[visit[1]]] <- reorder(factor(data[[visit[1]]]), data[[visit[2]]])
   }
-  for (name in intersect(c("id", "PATIENT"), names(data))) data[[name]] <- factor(data[[name]])
+  for (name in intersect(c("id", "PATIENT", "ARMCD"), names(data))) data[[name]] <- factor(data[[name]])
   # The default optimiser stops early enough to show in the fourth digit.
   fit <- function(...) mmrm(as.formula(formula), data, reml = reml, optimizer = c("nlminb", "BFGS"), ...)
   table <- function(model) {

@@ -213,3 +213,18 @@ def test_outliers_cost_the_classical_fit_its_power_and_a_failure_is_no_acceptanc
     assert table.loc[40, "failed"] == 0 and table.loc[40, "power"] > table.loc[40, "classical power"] + 0.25
     assert str(pickle.loads(pickle.dumps(power))) == str(power)
     assert power.plot().axes[0].get_ylabel() == "Power, %"
+
+
+def test_a_labelled_covariance_is_put_in_the_order_of_the_visits():
+    times = [2, 4, 12]
+    matrix = np.diag([1.0, 2, 6]) + 1
+    expected = rg.plan_trial(times, matrix, 1).sample_size()
+    for labels in (times, [f"Week {time}" for time in times], [1, 2, 3]):
+        table = pd.DataFrame(matrix, labels, labels).iloc[[2, 0, 1], [1, 2, 0]]
+        assert rg.plan_trial(times, table, 1).sample_size() == expected
+
+    data = rg.datasets.simulate(40, 3, seed=0)
+    data["visit"] = "Week " + data.t.map(dict(enumerate(times))).astype(str)
+    fit = smf.robust_mmrm("y ~ visit", data, groups="subject", time="visit").fit()
+    expected = rg.plan_trial(times, fit.cov_within.to_numpy(), 1, "slope").sample_size()
+    assert rg.plan_trial(times, fit, 1, "slope").sample_size() == expected

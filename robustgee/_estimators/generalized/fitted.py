@@ -136,6 +136,14 @@ class FittedGeneralized(FittedModel[GeneralizedState]):
         state = self.solution.state
         return np.where(self.solution.weights < state.row_weights**2, super().deviates, state.residuals)
 
+    @property
+    def outlier_scores(self) -> Array:
+        """A row that loses more weight through its levels than by itself errs on the side of their effects."""
+        state = self.solution.state
+        shifts = self.model.centres - self.panel.predictor.value(self.solution.coef)
+        errors = np.where(self.solution.weights < state.row_weights**2, shifts, state.residuals)
+        return (1 - self.solution.weights) * np.sign(errors)
+
     def effects(self) -> PredictedEffects:
         return PredictedEffects(self.model, self._structure, self.solver.norm)
 
@@ -173,10 +181,10 @@ class _ThresholdsAndVariances:
         of_coef, of_phi = self._split(gradients)
         return of_coef - of_phi @ self._information.transfer
 
-    def own_influences(self, gradients: Array, is_corrected: bool) -> Array:
+    def own_influences(self, gradients: Array, is_corrected: bool, is_from_model: bool) -> Array:
         information = self._information
         of_phi = self._split(gradients)[1]
-        if not self._panel.has_independent_subjects:
+        if is_from_model:
             return (of_phi @ covariance_root(information.given_coef)).T
         n_subjects = self._panel.n_subjects
         factor = np.sqrt(n_subjects / (n_subjects - 1)) if is_corrected else 1.0

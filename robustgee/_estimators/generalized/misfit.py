@@ -20,12 +20,33 @@ _SIGNIFICANT = 3.1
 _MATERIAL_RATIO = 1.3
 # The zeros must be too many by this share of the rows.
 _MATERIAL_ZEROS = 0.04
+# A row or a level is set aside under this weight, and a predicted count under the second number is as good as none.
+_SET_ASIDE = 0.1
+_NEARLY_NONE = 0.01
 
 
 def misfit(model: PseudoModel) -> list[str]:
-    density = model.density
-    if not (density.has_far_rows and density.step):
+    if not (model.density.has_far_rows and model.density.step):
         return []
+    return _wrong_spread(model) + _levels_of_zeros(model)
+
+
+def _levels_of_zeros(model: PseudoModel) -> list[str]:
+    """A level with many zeros can lose its other counts one by one, as its predicted mean sinks."""
+    is_lost = np.maximum(model.weights, model.weights_of_levels) < _SET_ASIDE
+    means = model.density.moments(model.centres[:, None])[0]
+    count = np.sum(is_lost & (model.density.y > 0)[:, 0] & (means < _NEARLY_NONE * model.density.units())[:, 0])
+    if not count:
+        return []
+    return [
+        f"In a level that was rejected for its zeros, {count} positive counts were set aside too, so its predicted "
+        "means are near zero. If the zeros have a cause of their own, the family does not allow for it. To keep the "
+        "level, use downweight='rows'."
+    ]
+
+
+def _wrong_spread(model: PseudoModel) -> list[str]:
+    density = model.density
     generator = np.random.default_rng(0)
     drawn = []
     for _ in range(_DRAWN_ROWS // len(density.y) + 1):

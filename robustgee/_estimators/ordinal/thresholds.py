@@ -37,7 +37,7 @@ class ThresholdErrors:
         contrasts[:, -1] = -of_common_rise
         return contrasts
 
-    def own_influences(self, gradients: Array, is_corrected: bool) -> Array:
+    def own_influences(self, gradients: Array, is_corrected: bool, is_from_model: bool = False) -> Array:
         panel = self.problem.panel
         directions = self._split(gradients)[1].T
         row_terms = self.profile.shape_influences(directions)

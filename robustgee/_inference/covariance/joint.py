@@ -34,16 +34,16 @@ class JointErrors:
 
     def __init__(self, fit: Fit, cov_type: CovarianceType) -> None:
         self._n_rows = fit.panel.n_rows
+        distribution = fit.model.distribution
+        # A mixed model's own covariance covers all its parameters. The rows of a root of it stand for the influences.
+        self._is_from_model = cov_type.model_based and distribution.n_variances > 0
         #: The results' own covariance, or the default one if theirs does not extend to the further parameters.
-        self.sandwich = cov_type.for_further_parameters(fit)
+        self.sandwich = cov_type.without_refits(fit) if self._is_from_model else cov_type.for_further_parameters(fit)
         self._covariance = self.sandwich.covariance(fit)
-        self._has_subjects = fit.panel.has_independent_subjects
-        # Without independent subjects, the rows of a root of the model's covariance stand for their influences.
         self._coef_influences = (
-            self.sandwich.influences(fit) if self._has_subjects else covariance_root(self._covariance.matrix).T
+            covariance_root(self._covariance.matrix).T if self._is_from_model else self.sandwich.influences(fit)
         )
         self._further = fit.model.further_parameters()
-        distribution = fit.model.distribution
         self.width = len(fit.panel.predictor.origin) + distribution.n_further + distribution.n_variances
 
     def _fitted_to_width(self, gradients: Array) -> Array:
@@ -55,9 +55,11 @@ class JointErrors:
 
     def influences(self, gradients: Array) -> Array:
         """(K, k): each subject's contribution to the error of each function."""
-        own = self._further.own_influences(self._fitted_to_width(gradients), self.sandwich.corrected)
+        own = self._further.own_influences(
+            self._fitted_to_width(gradients), self.sandwich.corrected, self._is_from_model
+        )
         through_coefficients = self._coef_influences @ self.contrasts(gradients).T
-        return through_coefficients + own if self._has_subjects else np.vstack([through_coefficients, own])
+        return np.vstack([through_coefficients, own]) if self._is_from_model else through_coefficients + own
 
     def _in_batches(self, gradients: Array) -> list[Array]:
         return np.array_split(gradients, min(len(gradients) * self._n_rows // _TERMS_AT_ONCE + 1, len(gradients)))

@@ -4,7 +4,7 @@ Each is a property of a cell's distribution of responses, and so depends on the 
 """
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Self
 
@@ -267,7 +267,7 @@ def distribution_means(
         plan.grids, plan.cells, link, plan.is_equal, False, plan.slope, target, width_of(analyses), over_effects
     )
     if analyses[0].study.law.links_mean:
-        return table_of(fits, plan, request)
+        return table_of(fits, replace(plan, conditions=plan.conditions + analyses[0].further_notes), request)
     shown = Linearized.of(fits, request.averages if plan.slope is None else request.slopes)
 
     first = analyses[0]

@@ -28,6 +28,8 @@ from robustgee._reporting.publication.methods import footnotes
 from robustgee._reporting.publication.report import Report, count_subjects
 from robustgee._typing import Array
 
+_OF_MEANS = ("The means are averaged over the random", "The means are those of a subject")
+
 
 class Source(Protocol):
     """What has marginal means."""
@@ -129,7 +131,12 @@ def report(
     notes = [f"{who}.", *footnotes(analyses, source._errors_in_words)]
     if classical:
         notes.append("The classical fit is the same model with every weight at 1.")
-    notes += [note for note in conditions_of(contrasts) if note not in notes]
+    stated = conditions_of(contrasts)
+    if request.scale.on_link:  # The means that are shown are not those that were compared.
+        stated = [note for note in conditions_of(means) if note.startswith(_OF_MEANS)] + [
+            note for note in stated if not note.startswith(_OF_MEANS)
+        ]
+    notes += [note for note in stated if note not in notes]
     response = response_of(analyses[0], request.scale, labels)
     names = [labels.get(name, name) for name in cells.names]
     return Report(

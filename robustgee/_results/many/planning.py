@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import integrate, stats
 
 from robustgee._analysis.analysis import Analysis
+from robustgee._data.inputs.visits import with_order_of_numbers
 from robustgee._estimators.conditional.weights import DEFAULT_NORM
 from robustgee._messages import choose, listing, proportion, true_or_false, warn
 from robustgee._pickling import pickled_as
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TESTS = {"last": "at the last visit", "slope": "in slope", "average": "averaged over the visits"}
+_NUMBERS = ("integer", "floating")
 # With this many subjects in the smaller arm, a t test has about 3 points less power than the normal distribution gives.
 _FEWEST_FOR_NORMAL = 15
 
@@ -53,8 +55,9 @@ def plan_trial(
     times : array_like
         The times of the visits at which the response is modelled, in order.
     cov : array_like or results
-        The covariance of a subject's responses at those times, or a pilot fit from which to take it. A robust pilot
-        gives the covariance of the bulk. A mixed model whose effects depend on time alone serves for any times.
+        The covariance of a subject's responses at those times, or a pilot fit from which to take it. A DataFrame is
+        put in the order of the numbers in its labels. A robust pilot gives the covariance of the bulk. A mixed model
+        whose effects depend on time alone serves for any times.
     difference : float
         The treated arm minus the control. For slopes it is per unit of time.
     test : "last", "slope" or "average"
@@ -98,7 +101,7 @@ def plan_trial(
 
     visits = labels.to_numpy(float)
     analysis = getattr(cov, "_analysis", None)
-    matrix = _checked(cov if analysis is None else _of_pilot(cov, analysis, labels), len(visits))
+    matrix = _checked(_in_order(cov, labels) if analysis is None else _of_pilot(cov, analysis, labels), len(visits))
     shares = np.array([1, allocation]) / (1 + allocation)
     retained = _retained(retention, visits)
     variances = [_variance_in_arm(visits, matrix, tested, of_arm) for of_arm in retained]
@@ -113,6 +116,18 @@ def plan_trial(
     variance = float((variances / shares).sum() / efficiency)
     n_tails = 2 if sides == "two-sided" else 1
     return TrialPlan(float(difference), variance, shares, retained[:, -1], proportion("alpha", alpha), n_tails, notes)
+
+
+def _in_order(cov: object, times: pd.Index) -> object:
+    """A labelled table's rows and columns, in the order of the visits if their labels show one."""
+    if not isinstance(cov, pd.DataFrame) or cov.index.nlevels > 1 or set(cov.index) != set(cov.columns):
+        return cov
+    visits = with_order_of_numbers(cov.index.to_series())
+    if times.isin(cov.index).all():
+        visits = times.to_series()
+    elif cov.index.inferred_type in _NUMBERS or isinstance(visits.dtype, pd.CategoricalDtype):
+        visits = visits.sort_values()
+    return cov.loc[visits.tolist(), visits.tolist()]
 
 
 def _of_pilot(pilot: object, analysis: Analysis, times: pd.Index) -> Array:
@@ -133,11 +148,13 @@ def _of_pilot(pilot: object, analysis: Analysis, times: pd.Index) -> Array:
     table: pd.DataFrame = pilot.cov_within  # type: ignore[attr-defined]
     if table.index.nlevels > 1:
         raise ValueError("The pilot has a covariance for each arm. Give the one to plan with, as cov_within.loc[arm].")
+    if table.index.inferred_type not in _NUMBERS and len(table) == len(times):  # Named visits have no times.
+        return table.to_numpy()
     known = pd.Index(dataset.visit_times)
     if not times.isin(known).all():
         raise ValueError(
-            f"The pilot has a covariance only at the times {listing(f'{time:g}' for time in known)}, as its time= "
-            "gave them. Use those, or give cov as a matrix."
+            f"The pilot has a covariance only at the times {listing(f'{time:g}' for time in known)}, which are its "
+            "time= or the positions of its visits. Use those, or give cov as a matrix."
         )
     places = known.get_indexer(times)
     return table.to_numpy()[np.ix_(places, places)]
