@@ -25,7 +25,7 @@ class Likelihood:
         if value is None:
             raise NotAvailable(
                 "A robust fit, or one with case weights, has no likelihood. Use norm='least_squares', or compare "
-                "models with qic()."
+                "models with wald_test."
             )
         return value
 

@@ -294,10 +294,10 @@ EFFECTS += [
     ),
     Advice("GEE allows for one grouping only", CROSSING | {"function": "robust_gee", "groups": "subject"}, CROSSING),
     Advice(
-        "has no likelihood. Use norm='least_squares', or compare models with qic",
+        "has no likelihood. Use norm='least_squares', or compare models with wald_test",
         RATED | then(lambda r: r.aic),
         {"norm": "least_squares"},
-        then(lambda r: r.qic()),
+        then(lambda r: r.wald_test("t = 0")),
     ),
 ]
 

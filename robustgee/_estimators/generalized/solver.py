@@ -79,7 +79,7 @@ class GeneralizedSolver(Solver[GeneralizedState]):
         return self.norm.downweights
 
     def independent(self) -> Self:
-        raise NotAvailable("This compares fits of the population's mean. Use robust_gee.")
+        raise NotAvailable("Without its random effects, this model would have other coefficients.")
 
     def _model(
         self,
