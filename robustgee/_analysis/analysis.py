@@ -263,12 +263,16 @@ class Analysis:
     @property
     def notes(self) -> list[str]:
         """The report's notes, after any on the coefficients whose classical estimates differ much."""
+        return self.classical_notes + self.report.notes
+
+    @property
+    def classical_notes(self) -> list[str]:
         if not self.report.compares:
-            return self.report.notes
+            return []
         try:
-            return Comparison.of(self.study, self.fit, self.classical, self.bse).notes() + self.report.notes
+            return Comparison.of(self.study, self.fit, self.classical, self.bse).notes()
         except FitError:
-            return self.report.notes
+            return []
 
     @property
     def fit(self) -> Fit:

@@ -29,7 +29,7 @@ from robustgee._data.inputs.frames import to_pandas
 from robustgee._data.inputs.response import ResponseReader, evaluate_response, read_response
 from robustgee._data.inputs.rows import align, column_of, complete_rows, subset_positions, take
 from robustgee._data.inputs.spellings import warn_of_spellings
-from robustgee._data.inputs.visits import with_order_of_numbers, with_visits_in_order
+from robustgee._data.inputs.visits import warn_if_alphabetical, with_order_of_numbers, with_visits_in_order
 from robustgee._data.random_formulas import RandomFormulas
 from robustgee._typing import Array, Data, Subset, Values
 
@@ -77,6 +77,8 @@ def from_formula(
     frame, by_label = find_frame(data, wanted, per_row.groups, scope)
     groupings = [column_of(frame, name, "A random effect") for name in grouping_names]
     arguments = find_arguments(per_row, frame, by_label)
+    if arguments.get("time") is not None:
+        warn_if_alphabetical(arguments["time"])
     if has_planned_visits:
         arguments["time"] = with_order_of_numbers(arguments["time"])
     inputs = find_inputs(full_formula, frame, scope, by_label)

@@ -191,7 +191,8 @@ def repeats(analyses: list[Analysis]) -> str | None:
     is_same = (np.abs(estimates[:, None] - estimates) <= tolerance).all(axis=2)
     remedy = (
         "MICEData.next_sample() returns the same frame each time, so copy each sample with .copy(), or fit it before "
-        "drawing the next."
+        "drawing the next. A scenario's impute() draws only the response that was fitted, so compute the outcome from "
+        "that column."
     )
     if is_same.all() and _are_same_data(analyses):
         return (

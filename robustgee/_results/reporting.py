@@ -44,7 +44,11 @@ class Tabulating:
         return None
 
     def _population(self, factor: str) -> tuple[pd.DataFrame, Array, str]:
-        return building.observed_population(analyses_of(self._fits)[0], factor)
+        rows, subjects, who = building.observed_population(analyses_of(self._fits)[0], factor)
+        return rows, subjects, who + ", observed or imputed" * (len(self._fits) > 1)
+
+    def _usual_reference(self, factor: str) -> Hashable | None:
+        return None
 
     def report(
         self,
@@ -102,6 +106,7 @@ class Tabulating:
         [11, 16]
         """
         effect = EffectScale.of(analyses_of(self._fits)[0], scale, options)
+        reference = self._usual_reference(factor) if reference is None else reference
         request = building.Request(factor, listed(by), reference, at or {}, effect, adjust)
         return building.report(self, request, classical, alpha, decimals, labels or {}, title)
 

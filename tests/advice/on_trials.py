@@ -107,6 +107,11 @@ LEAVERS = [
 
 REPORTS = [
     Advice(
+        r"fitted as a number.*write C\(dose\)",
+        {"formula": "y ~ t + dose", "then": lambda r: r.report("dose")} | assign(dose=lambda d: d.subject % 3),
+        {"formula": "y ~ t + C(dose)"},
+    ),
+    Advice(
         "Give any others as by=",
         LEAVING | then(lambda r: r.report(["group", "t"])),
         then(lambda r: r.report("group", by="t")),

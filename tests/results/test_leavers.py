@@ -234,3 +234,21 @@ def test_a_logged_response_gives_ratios():
     ratios = mmrm(data, "np.log(level) ~ (arm + base) * C(week)").sensitivity(**ARMS)
     differences = mmrm(data).sensitivity(**ARMS)
     assert_allclose(np.log(ratios.conf_int()), differences.conf_int(), atol=1e-6)
+
+
+def test_slips_in_a_trials_data_are_told():
+    data = rg.datasets.simulate(60, 3, dropout=0.3, seed=2)
+    options = {"groups": "subject", "time": "t"}
+    results = smf.robust_mmrm("y ~ group * C(t)", data, **options).fit()
+    scenario = results.assuming("jump_to_reference", "group", 1)
+    assert scenario.report("group").as_text() == scenario.report("group", reference=1).as_text()
+    with pytest.raises(ValueError, match="indexed by subject"):
+        results.assuming(pd.Series("mar", range(len(data))), "group", 0)
+    switched = data.assign(
+        group=data.group.where((data.subject != data.subject[data.t == 1].iloc[0]) | (data.t > 0), 1 - data.group)
+    )
+    with pytest.raises(ValueError, match="varies within subjects"):
+        smf.robust_mmrm("y ~ group * C(t)", switched, **options).fit().assuming("mar", "group", 0)
+    weeks = pd.Categorical(data.t.map({0: "Week 2", 1: "Week 4", 2: "Week 12"}), ordered=True)
+    with pytest.warns(rg.RobustGEEWarning, match="not the order of their numbers"):
+        smf.robust_mmrm("y ~ group * t", data.assign(t=weeks), **options)

@@ -314,3 +314,20 @@ def test_each_source_of_the_paragraph_is_in_the_manual():
         assert any(
             author in entry and f"({year})" in entry and place in entry.replace("\u2013", "-") for entry in entries
         ), source
+
+
+def test_footnotes_tell_of_a_numeric_arm_of_modifiers_and_of_a_classical_fit_that_differs():
+    data = rg.datasets.simulate(90, 3, seed=1).assign(dose=lambda d: d.subject % 3, half=lambda d: d.subject > 45)
+    options = {"groups": "subject", "time": "t"}
+    with pytest.warns(rg.RobustGEEWarning, match="fitted as a number"):
+        assert "one fitted curve" in words(smf.robust_mmrm("y ~ dose * C(t)", data, **options).fit().report("dose"))
+    coded = smf.robust_mmrm("y ~ C(dose) * C(t)", data, **options).fit()
+    assert "curve" not in words(coded.report("dose")) and "classical fit" not in words(coded.report("dose"))
+    assert "depend on" not in words(coded.subgroups("dose", "half"))
+    modified = smf.robust_mmrm("y ~ group * (C(t) + x)", data, **options).fit()
+    assert "lets the effect depend on x." in words(modified.subgroups("group", "half"))
+
+    data.loc[data.index[(data.group == 1) & (data.t == 2)][:3], "y"] += 20
+    relapses = smf.robust_mmrm("y ~ group * C(t)", data, **options).fit()
+    for text in (words(relapses.report("group", by="t")), words(relapses.sensitivity("group", 0)), relapses.methods()):
+        assert "The classical fit differs by over one standard error: 'group:C(t)[T.2]'" in text

@@ -5,6 +5,7 @@ import pandas as pd
 from pandas.api import types
 
 from robustgee._data.inputs import columns
+from robustgee._messages import listing, warn
 from robustgee._typing import Array
 
 # Text, one number, and more text.
@@ -33,10 +34,25 @@ def with_order_of_numbers(time: pd.Series) -> pd.Series:
     return time.astype(object).where(~columns.is_missing(time)).astype(order)
 
 
+def warn_if_alphabetical(time: pd.Series) -> None:
+    """``pd.Categorical(ordered=True)`` sorts as text, which puts "Week 12" before "Week 2"."""
+    if not (columns.is_categorical(time) and time.cat.ordered and time.cat.categories.is_monotonic_increasing):
+        return
+    given = time.cat.categories.tolist()
+    by_number = with_order_of_numbers(pd.Series(given, dtype=object)).sort_values().tolist()
+    if by_number != given:
+        warn(
+            f"The visits are ordered as {listing(given)}, which is not the order of their numbers. Give the "
+            "Categorical its categories in order of time."
+        )
+
+
 def labels_in_time_order(column: pd.Series, subject: Array, times: Array) -> pd.Index | None:
     """The column's values in order of time, if every subject passes through them in that order. Otherwise None."""
     codes, labels = pd.factorize(column)
     order = np.argsort(np.bincount(codes, times) / np.bincount(codes), kind="stable")
+    if column.dtype.kind == "f":  # Any measurement whose values all differ could be put in order of time.
+        order = np.argsort(labels)
     rows = np.lexsort((times, subject))
     rises = np.diff(np.argsort(order)[codes[rows]])[np.diff(subject[rows]) == 0]
     if not (len(rises) and rises.min() > 0):

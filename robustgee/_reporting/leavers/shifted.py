@@ -31,7 +31,9 @@ def strategy_codes(trial: Trial, strategy: str | pd.Series) -> Array:
     if not isinstance(strategy, pd.Series | Mapping):
         return np.full(len(subjects), names.index(choose("strategy", strategy, names)))
     given = pd.Series(strategy).dropna()
-    if given.index.has_duplicates:
+    # The labels of the data's rows can pass for those of the subjects.
+    is_by_row = len(strategy) >= len(trial.planned.dataset.endog) > len(subjects) and given.index.name != subjects.name
+    if given.index.has_duplicates or is_by_row:
         raise ValueError("strategy has several entries for one subject. Give a Series that is indexed by subject.")
     places = given.index.get_indexer(subjects)
     lacking = trial.leavers[places[trial.leavers] < 0]

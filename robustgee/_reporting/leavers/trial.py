@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from robustgee._analysis.analysis import Analysis
+from robustgee._data.formula.factors import is_nested
 from robustgee._inference.covariance.cov_types import BiasReduced
 from robustgee._messages import suggest
 from robustgee._numerics.linalg import covariance_root
@@ -25,6 +26,8 @@ _STEP = 1e-4
 _NO_CHANGE = np.zeros(1)
 # Speed only: draws are made in batches whose matrices have about this many entries.
 _BATCH_ENTRIES = 500_000
+
+_SWITCHED = "{arm!r} varies within subjects. Give arm= the arm that each subject was randomised to."
 
 
 class Trial:
@@ -191,11 +194,15 @@ def _arms(planned: PlannedRows, arm: str, reference: Hashable) -> tuple[Array, p
         raise ValueError(
             f"arm must be a column that the formula reads, not {arm!r}. {suggest(arm, planned.design.frame)}"
         )
+    dataset = planned.dataset
+    assert dataset.frame is not None
+    if not is_nested(dataset.subject, pd.factorize(dataset.frame[arm])[0]):
+        raise ValueError(_SWITCHED.format(arm=arm))
     codes, labels = pd.factorize(planned.covariates[arm], sort=True)
     codes = codes.reshape(planned.shape)
     labels = pd.Index(labels.tolist(), name=arm)
     if (codes != codes[:, :1]).any():
-        raise ValueError(f"{arm!r} varies within subjects. Give arm= the arm that each subject was randomised to.")
+        raise ValueError(_SWITCHED.format(arm=arm))
     if reference not in labels:
         raise ValueError(f"The reference {reference!r} is not a level of {arm!r}. {suggest(reference, labels)}")
     return codes[:, 0], labels

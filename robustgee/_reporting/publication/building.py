@@ -128,7 +128,7 @@ def report(
 
     rows, subjects, who = source._population(request.factor)
     conditions = cells.to_frame(index=False).assign(**single_values(held))
-    notes = [f"{who}.", *footnotes(analyses, source._errors_in_words)]
+    notes = [f"{who}.", *footnotes(analyses, request.factor, source._errors_in_words)]
     if classical:
         notes.append("The classical fit is the same model with every weight at 1.")
     stated = conditions_of(contrasts)

@@ -8,9 +8,12 @@ from robustgee._analysis.analysis import Analysis
 from robustgee._analysis.report import REDUCED
 from robustgee._data.formula.text import sides
 from robustgee._estimators.words import Words
+from robustgee._messages import warn
 
 # A row under this weight has been set aside.
 _SET_ASIDE = 0.1
+# A column of numbers with more values than this is no code for the arms.
+_MOST_ARMS = 10
 
 #: Where each source that a paragraph may cite was published.
 SOURCES = {
@@ -145,7 +148,9 @@ def _weights(analyses: list[Analysis]) -> str:
         f"Of {weights.shape[1]} observations, {round(n_reduced, 1):.10g} ({n_reduced / weights.shape[1]:.1%}) had a "
         f"weight under {REDUCED}. The number set aside, with a weight under {_SET_ASIDE}, was {round(n_aside, 1):.10g}."
     )
-    return text + " These are means over the imputations." * (len(analyses) > 1)
+    if len(analyses) > 1:
+        return f"{text} These are means over the imputations."
+    return " ".join([text, *(note.removesuffix(" See outliers().") for note in analyses[0].classical_notes)])
 
 
 def _rows(analysis: Analysis) -> str:
@@ -171,9 +176,25 @@ def _assumed_of_dropout(analysis: Analysis) -> str:
     return "Any dropout is assumed not to depend on the responses, given the covariates."
 
 
-def footnotes(analyses: list[Analysis], errors: str | None = None) -> list[str]:
+def footnotes(analyses: list[Analysis], arm: str, errors: str | None = None) -> list[str]:
     """The model, the tests and the weights. ``errors`` describes any standard errors that are not the fits' own."""
-    return [_model(analyses[0], cites=False), errors or _errors(analyses, cites=False), _weights(analyses)]
+    notes = [_model(analyses[0], cites=False), errors or _errors(analyses, cites=False), _weights(analyses)]
+    return notes + _arm_as_number(analyses[0], arm)
+
+
+def _arm_as_number(analysis: Analysis, arm: str) -> list[str]:
+    """Codes such as 1, 2 and 3 are fitted as a line, which a table of the arms would not show."""
+    dataset = analysis.study.dataset
+    assert dataset.design is not None and dataset.frame is not None
+    column = dataset.frame[arm]
+    if column.dtype.kind not in "fiu" or dataset.design.only_codes(arm) or not 2 < column.nunique() <= _MOST_ARMS:
+        return []
+    message = (
+        f"{arm!r} is fitted as a number, so these effects lie on one fitted curve. For an effect of each value, write "
+        f"C({arm}) in the formula."
+    )
+    warn(message)
+    return [f"Warning: {message}"]
 
 
 def paragraph(analyses: list[Analysis], errors: str | None = None) -> str:

@@ -83,15 +83,29 @@ class Subgroups:
         title = f"{response}{at_in_words(self._at, labels)}: {comparison}, by subgroup"
         notes = [
             f"{self._who}, in the two arms together.",
-            *footnotes(analyses_of(self._source._fits)),
+            *footnotes(analyses_of(self._source._fits), self._factor),
             "For each set of subgroups, that model was fitted again with their interactions with the arm and any "
             "visit.",
             *conditions_of(self._overall),
+            *self._modifiers(),
             *warnings_in(self._overall),
             *self._notes,
         ]
         name = self._scale.name(self._overall)
         return EffectTable(effects, self._scale, name, title, notes, "Subgroup", self._lines(keys, labels))
+
+    def _modifiers(self) -> list[str]:
+        """The note that the effect depends on other covariates, which do not follow the subgroups."""
+        design = self._analysis.study.dataset.design
+        assert design is not None
+        crossed = {name for term in design.described.values() if self._factor in term.columns for name in term.columns}
+        others = sorted(crossed - {self._factor, *self._visit_columns, *(self._at or {})})
+        if not others:
+            return []
+        return [
+            f"The model lets the effect depend on {', '.join(others)}. All subgroups of other columns are compared at "
+            "the same values of those, which may be untypical of a subgroup."
+        ]
 
     def _lines(self, keys: list[tuple[str, Hashable]], labels: Mapping[str, str]) -> list[tuple[str, int | None]]:
         """The table's labels, each with its row of the effects. A heading has no row."""

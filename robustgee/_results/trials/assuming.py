@@ -103,7 +103,11 @@ class Assuming(ResultsSurface):
                     *((level_label(other), place * len(others) + row) for row, other in enumerate(others)),
                 ]
         title = f"{response_of(self._analysis, scale, {})}{at_in_words(at, {})}: {compared(arm, others, reference)}"
-        notes = [scenario._who_left, *footnotes([self._analysis], scenario._variance_in_words), *warnings_in(effects)]
+        notes = [
+            scenario._who_left,
+            *footnotes([self._analysis], arm, scenario._variance_in_words),
+            *warnings_in(effects),
+        ]
         if len(others) == 1:
             table = table.droplevel("contrast")
         title += ", by assumption about those who left"

@@ -81,6 +81,9 @@ class Scenario(Tabulating):
         subjects = np.repeat(np.arange(planned.shape[0]), planned.shape[1])
         return planned.covariates, subjects, "n is the number of subjects, including those who left"
 
+    def _usual_reference(self, factor: str) -> Hashable | None:
+        return self._options["reference"] if factor == self._options["arm"] else None
+
     # The assumption in words
 
     @property
@@ -190,7 +193,7 @@ class Scenario(Tabulating):
         at = self._with_last_visit(at)
         means = self.marginal_means(self._options["arm"], at=at)
         contrasts = means.contrasts("control", control=self._options["reference"])
-        notes = footnotes([self._results._analysis], self._errors_in_words)
+        notes = footnotes([self._results._analysis], self._options["arm"], self._errors_in_words)
         return tipping_point(self._trial, means, contrasts, at, proportion("alpha", alpha), notes)
 
     def impute(self, n: int, seed: int = 0) -> list[pd.DataFrame]:

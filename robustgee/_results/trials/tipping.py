@@ -117,6 +117,10 @@ def tipping_point(
         f"The tipping shift makes the p-value {alpha:g} when it is added to the values of those who left that arm, at "
         "each visit after they left."
     )
+    if (np.abs(tested.estimate) < limits * tested.errors).any():
+        meaning += " Where the p-value is above that already, it is the shift that would gain significance."
+    if np.isnan(deltas).any():
+        meaning += " None means that no shift does so."
     table = TippingPoint(
         effect_columns(contrasts).assign(delta=deltas),
         scale,
