@@ -347,3 +347,14 @@ def test_an_ordinal_report_says_which_means_and_contrasts_it_has():
     text = " ".join(classical("ordinal").report("arm").as_text().split())
     assert "averaged over the random effects" in text and "Contrasts are subject-specific" in text
     assert "whose random effects are zero" not in text
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_dispersion_beneath_nested_effects_converges(seed):
+    generator = np.random.default_rng(seed)
+    subject = np.arange(480) // 4
+    effects = 0.5 * generator.normal(size=120)[subject] + 0.4 * generator.normal(size=30)[subject // 4]
+    counts = generator.poisson(20 * np.exp(effects) * generator.gamma(10, 0.1, 480))
+    data = pd.DataFrame({"id": subject, "site": subject // 4, "y": counts})
+    results = smf.robust_mixedlm("y ~ 1 + (1 | site / id)", data, norm="least_squares", **NEGATIVE_BINOMIAL).fit()
+    assert results.converged and results.n_iter < 30

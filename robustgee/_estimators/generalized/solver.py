@@ -310,22 +310,27 @@ class _Stride:
 
     def __init__(self) -> None:
         self._last_step: Array | None = None
-        self._damping = 1.0
+        self._length = 1.0
+        self._longest = _MOST_AT_ONCE
 
     def length_of(self, step: Array, information: Array) -> float:
         last_step, self._last_step = self._last_step, step
         if last_step is None:
-            return self._damping
+            return self._length
         products = np.array([step, last_step]) @ information @ np.array([step, last_step]).T
         ratio = products[0, 1] / max(products[1, 1], 1e-300)
-        if ratio < -0.5:
-            self._damping = max(self._damping / 2, 1 / _MOST_AT_ONCE)
-        elif products[0, 1] > _SAME_WAY * np.sqrt(products[0, 0] * products[1, 1]) and 0.5 < ratio < 1:
-            self._last_step = None
-            return self._damping * min(1 / (1 - ratio), _MOST_AT_ONCE)
+        is_steady = products[0, 1] > _SAME_WAY * np.sqrt(products[0, 0] * products[1, 1]) and 0.5 < ratio < 1
+        if self._length > 1:
+            # A long stride that overshot was misled by the lag of the pseudo-data.
+            self._longest = max(self._length / 2, 1) if ratio < -0.5 else self._longest
+            self._length = 1.0
+        elif ratio < -0.5:
+            self._length = max(self._length / 2, 1 / _MOST_AT_ONCE)
+        elif is_steady and self._length == 1:
+            self._length = min(1 / (1 - ratio), self._longest)
         elif ratio > 0:
-            self._damping = min(1.2 * self._damping, 1)
-        return self._damping
+            self._length = min(1.2 * self._length, 1)
+        return self._length
 
 
 def _after(model: PseudoModel, step: Array) -> PseudoModel:
