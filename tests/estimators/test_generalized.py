@@ -358,3 +358,19 @@ def test_a_dispersion_beneath_nested_effects_converges(seed):
     data = pd.DataFrame({"id": subject, "site": subject // 4, "y": counts})
     results = smf.robust_mixedlm("y ~ 1 + (1 | site / id)", data, norm="least_squares", **NEGATIVE_BINOMIAL).fit()
     assert results.converged and results.n_iter < 30
+
+
+def test_fits_are_pooled_by_rubins_rules_and_compared_with_their_twins():
+    fits = [model("logit", DATA.assign(yes=DATA.yes ^ (DATA.index % 30 == shift))).fit() for shift in range(3)]
+    tables = [each.marginal_means("arm").contrasts() for each in fits]
+    estimates, errors = (np.array([getattr(table, name).iloc[0] for table in tables]) for name in ("params", "bse"))
+    pooled = rg.pool(fits).marginal_means("arm").contrasts()
+    assert pooled.params.iloc[0] == pytest.approx(estimates.mean())
+    assert pooled.bse.iloc[0] ** 2 == pytest.approx(np.mean(errors**2) + 4 / 3 * estimates.var(ddof=1))
+
+    # No binary row loses weight here, so the two tests that are combined are one.
+    contrasts = model("logit").fit().marginal_means("arm").contrasts()
+    for cov_type in (None, "satterthwaite"):
+        results = model("logit").fit(cov_type)
+        combined = results.combined_test(results.marginal_means("arm").contrasts())
+        assert combined.pvalue == pytest.approx(contrasts.pvalues.iloc[0], rel=0.05)
