@@ -1,5 +1,6 @@
 """Defaults, codings and spellings that gave a wrong answer or a misleading message."""
 
+import os
 import pickle
 
 import numpy as np
@@ -175,7 +176,8 @@ def test_a_share_that_passes_one_by_rounding():
 
 def test_a_bar_that_is_read_as_or_says_so():
     data = DENTAL.assign(tr=DENTAL.index % 2, per=1 * (DENTAL.age > 10))
-    with pytest.warns(Warned, match="logical OR"):
+    is_patsy = os.environ.get("SM_FORMULA_ENGINE", "patsy") == "patsy"  # formulaic has no such operator.
+    with pytest.warns(Warned, match="logical OR") if is_patsy else pytest.raises(ValueError, match=r"Operator `\|`"):
         smf.robust_mixedlm("distance ~ age + (tr | per)", data, groups="subject")
 
 

@@ -62,7 +62,7 @@ def evaluate(
                     f"{suggest(name, frame.columns)}"
                 ) from None
         of_bytes = [name for name, column in frame.items() if len(column) and isinstance(column.iloc[0], bytes)]
-        if of_bytes and "not found" in str(error).replace("is not in", "not found"):
+        if of_bytes and re.search("not found|is not in|not among", str(error)):
             raise ValueError(
                 f"{of_bytes[0]!r} holds bytes, as read_sas gives without an encoding, so no level written as text "
                 "matches. Convert it with .str.decode('utf-8')."
