@@ -2,6 +2,7 @@
 
 import os
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -177,7 +178,8 @@ def test_a_share_that_passes_one_by_rounding():
 def test_a_bar_that_is_read_as_or_says_so():
     data = DENTAL.assign(tr=DENTAL.index % 2, per=1 * (DENTAL.age > 10))
     is_patsy = os.environ.get("SM_FORMULA_ENGINE", "patsy") == "patsy"  # formulaic has no such operator.
-    with pytest.warns(Warned, match="logical OR") if is_patsy else pytest.raises(ValueError, match=r"Operator `\|`"):
+    refusal = nullcontext() if is_patsy else pytest.raises(ValueError, match=r"Operator `\|`")
+    with pytest.warns(Warned, match="logical OR"), refusal:
         smf.robust_mixedlm("distance ~ age + (tr | per)", data, groups="subject")
 
 
