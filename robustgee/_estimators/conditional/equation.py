@@ -36,7 +36,7 @@ def linearize(model: NormalModel, norm: Norm) -> Equation:
     precision_times_design *= precision.diagonal[:, None]
     if model.case_weights is not None:
         design = by_row(model.case_weights, design)
-    information = design.T @ precision_times_design
+    information = model.design_sums(precision_times_design)
     information = (information + information.T) / 2
     subjects = model.parameters.terms[-1].groups
     subject_scores = subjects.products(precision.diagonal[:, None] * conditional.rows, design)[:, 0]

@@ -48,6 +48,8 @@ _ROW_KAPPA = consistency_constant(1)
 
 # Speed only: a subject is settled by itself for as long as one of its weights moves this far in a round.
 _STILL_MOVING = 0.002
+# A step in theta of this share of the errors' variance is about to move every weight that is neither 0 nor 1.
+_FELT_STEP = 2e-4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -215,9 +217,12 @@ class NormalModel:
     def _settle(self, weights: Weights, levels: Mapping[int, LevelDeviates], theta: Array, added: Array) -> None:
         layer = len(self.parameters.terms) - 1
         of_subjects = weights.levels.get(layer)
-        subjects = self.panel.subject[weights.rows.moved_beyond(_STILL_MOVING)]
-        subjects = np.union1d(subjects, subjects if of_subjects is None else of_subjects.moved_beyond(_STILL_MOVING))
-        subjects = subjects[self.panel.sizes[subjects] <= MOST_ROWS]
+        is_felt = bool(np.abs(theta - self.theta).max() > _FELT_STEP * theta[0])
+        is_moving = np.zeros(self.panel.n_subjects, dtype=bool)
+        is_moving[self.panel.subject[weights.rows.moving(_STILL_MOVING, is_felt)]] = True
+        if of_subjects is not None:
+            is_moving[of_subjects.moving(_STILL_MOVING, is_felt)] = True
+        subjects = np.flatnonzero(is_moving & (self.panel.sizes <= MOST_ROWS))
         if not len(subjects):
             return
         residuals = self.usable_residuals(DEFAULT_NORM)
@@ -351,7 +356,7 @@ class NormalModel:
         conditional_design = self.precision.leave_one_out(self.design)
         precision_times_design = conditional_design.rows
         precision_times_design *= self.precision.diagonal[:, None]
-        information = self._design_sums(precision_times_design)
+        information = self.design_sums(precision_times_design)
         return (information + information.T) / 2, precision_times_design, conditional_design.totals
 
     def curvature(self, conditional: ConditionalResiduals | None = None) -> Curvature:
@@ -396,9 +401,9 @@ class NormalModel:
 
     def coef_score(self, conditional: ConditionalResiduals) -> Array:
         """The estimating function ``sum of D'P r``, which is the score of ``coef / unit``."""
-        return self._design_sums(self.precision.diagonal * conditional.rows[:, 0])
+        return self.design_sums(self.precision.diagonal * conditional.rows[:, 0])
 
-    def _design_sums(self, values: Array) -> Array:
+    def design_sums(self, values: Array) -> Array:
         """``values' D`` for (N,) or (N, k) values, with each row multiplied by its case weight."""
         if self.case_weights is not None:
             values = by_row(self.case_weights, values)

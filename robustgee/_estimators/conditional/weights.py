@@ -107,9 +107,13 @@ class DampedWeights:
         self.last_moves = (moving, moves)
         return float(moves @ moves)
 
-    def moved_beyond(self, limit: float) -> Array:
+    def moving(self, limit: float, or_partial: bool) -> Array:
+        """The positions of the weights whose last move was beyond the limit, and perhaps of all between 0 and 1."""
         positions, moves = self.last_moves
-        return positions[np.abs(moves) > limit]
+        positions = positions[np.abs(moves) > limit]
+        if or_partial:
+            return np.append(positions, np.flatnonzero((self.values > _ARRIVED) & (self.values < 1)))
+        return positions
 
     def settle_at(self, positions: Array, values: Array) -> None:
         """Put some weights where they were found to come to rest, and forget how they got there."""

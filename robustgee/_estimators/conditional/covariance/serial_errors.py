@@ -71,6 +71,15 @@ class AutoregressiveErrors(Errors):
         solution = lapack.dpttrs(pivots, -self.lag_correlations[1:], self.sorted(values))[0]
         return self.unsorted(solution)
 
+    def quadratic_form(self, values: Array) -> float:
+        if not values.size:
+            return 0.0
+        # Each innovation reaches all the later rows of its series. One pass from the end sums what it reaches.
+        bands = np.empty((2, len(values)), order="F")
+        np.negative(self.lag_correlations, out=bands[0])
+        reached = lapack.dtbtrs(bands, self.sorted(values), diag="U")[0]
+        return float(self.innovation_variances @ np.einsum("nk,nk->n", reached, reached))
+
     def matrices(self, rows: Array) -> Array:
         times = self.layout.time[rows]
         steps = np.abs(times[:, :, None] - times[:, None, :]) / series_of(self.layout)[1].step

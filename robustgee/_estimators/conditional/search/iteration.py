@@ -54,6 +54,8 @@ _FEWEST_FOR_REUSE = 50
 
 # Speed only: weights are settled once a step is under this many standard deviations of a row.
 _NEAR_ROOT = 0.005
+# That holds for this many rounds. Weights that still move then are circling, which only the full rounds' damping ends.
+_ROUNDS_WITH_SETTLING = 40
 
 
 class Unknowns(Enum):
@@ -158,7 +160,8 @@ class _Run:
     def settles(self) -> bool:
         """Speed only: among many subjects, some weights creep for dozens of rounds, and are solved by themselves."""
         is_plain = self.unknowns is Unknowns.ALL and self.norm is DEFAULT_NORM
-        return is_plain and self.n_subjects >= _MANY_SUBJECTS and self.last_step < _NEAR_ROOT
+        is_creeping = self.last_step < _NEAR_ROOT and self.n_rounds <= _ROUNDS_WITH_SETTLING
+        return is_plain and is_creeping and self.n_subjects >= _MANY_SUBJECTS
 
     @property
     def squared_tolerance(self) -> float:
@@ -258,7 +261,8 @@ class Iteration(Generic[M]):
         squared_length = float(step @ information @ step)
 
         # In a small sample the average information can be far below the true curvature, and the steps then swing.
-        has_turned_back = step @ information @ self._last_theta_step < -squared_length / 2
+        # In a large one whose weights are being settled, a turn only answers a jump of those weights.
+        has_turned_back = not run.settles and step @ information @ self._last_theta_step < -squared_length / 2
         if has_turned_back:
             self._theta_step_length /= 2
             if run.n_rounds > _ROUNDS_WITH_FULL_RECOVERY:
