@@ -13,8 +13,13 @@ AS_ROWS = {
     "counts_clean": _FIVE_TERMS,
     "counts_outliers": _FIVE_TERMS,
     "dropout": _BIAS_AND_LEVEL,
+    "fan_xu": ("Figure", ["Squared error", "Entropy loss"]),
     "findings_combined_level": ("Test", ["`t:group`", "With `group`"]),
     "findings_rows": ("Figure", ["Mean estimate", "Its SD", "Rejected, %"]),
+    "jung_table_3": (
+        "Test",
+        ["Global, Huber", "Global, least squares", "Piecewise, Huber", "Piecewise, least squares"],
+    ),
     "level": _TERMS,
     "level_conditional": _TERMS,
     "level_full": _TERMS,
