@@ -252,3 +252,46 @@ def test_slips_in_a_trials_data_are_told():
     weeks = pd.Categorical(data.t.map({0: "Week 2", 1: "Week 4", 2: "Week 12"}), ordered=True)
     with pytest.warns(rg.RobustGEEWarning, match="not the order of their numbers"):
         smf.robust_mmrm("y ~ group * t", data.assign(t=weeks), **options)
+
+
+@pytest.fixture(scope="module")
+def adam():
+    return rg.datasets.simulate_trial()
+
+
+def of_adam(data, formula="CHG ~ (ARM + BASE) * AVISIT", time="AVISITN"):
+    return smf.robust_mmrm(formula, data, groups="USUBJID", time=time, **CLASSICAL).fit()
+
+
+def test_completed_data_keep_what_the_rows_held(adam):
+    is_rescued = (adam.USUBJID % 6 == 0) & (adam.AVISITN >= 6)
+    flag = pd.Series("Y", adam.index).where((adam.USUBJID % 5 == 0) & (adam.AVISITN == 2))
+    data = adam.assign(RESCUED=1 * is_rescued, CHG=adam.CHG.mask(is_rescued), FLAG=flag)
+    (completed,) = of_adam(data).assuming("mar", "ARM", "Placebo").impute(1)
+    both = data.merge(completed, on=["USUBJID", "AVISITN"], suffixes=("", "_completed"))
+    assert len(both) == len(data)
+    assert both.RESCUED_completed.tolist() == both.RESCUED.tolist()
+    assert both.FLAG_completed.notna().tolist() == both.FLAG.notna().tolist()
+
+
+def test_a_scenario_averages_over_all_who_were_randomised(adam):
+    data = adam.assign(CHG=adam.CHG.mask((adam.BASE > 25) & (adam.AVISITN > 2) & (adam.USUBJID % 5 > 0)))
+    results = of_adam(data, "CHG ~ ARM * BASE * AVISIT")
+    scenario = results.assuming("mar", "ARM", "Placebo")
+    means = scenario.marginal_means("ARM", by="AVISIT", over="observed")
+    everyone = data.drop_duplicates("USUBJID")
+    expected = [results.predict(everyone.assign(AVISIT=visit, ARM=arm)).mean() for visit, arm in means.params.index]
+    assert_allclose(means.params, expected)
+    assert "Averaged over all the subjects" in " ".join(str(means).split())
+    held = f"BASE = {data.BASE[data.CHG.notna()].mean():.3f}"
+    for table in (results.sensitivity("ARM", "Placebo"), scenario.tipping_point()):
+        assert held in " ".join(str(table).split())
+
+
+def test_labels_that_could_be_read_in_two_ways_are_refused(adam):
+    results = of_adam(adam.assign(NUMBER=adam.AVISITN // 2), "CHG ~ ARM * C(AVISITN)", "NUMBER")
+    with pytest.raises(ValueError, match="could be values of 'NUMBER' or of 'AVISITN'"):
+        results.assuming("mar", "ARM", "Placebo", {"Drug": {4: 5}})
+    assert "0, 0, 5, 0" in repr(results.assuming("mar", "ARM", "Placebo", {"Drug": {6: 5}}))
+    with pytest.raises(ValueError, match="indexed by position"):
+        results.assuming(pd.Series(["mar"] * (adam.USUBJID.max() + 1)), "ARM", "Placebo")

@@ -69,15 +69,15 @@ class PlannedRows:
 
     def _sources(self, codes: Array) -> Array:
         """(K, m): a known row that gives each planned one its value, or -1. A missing value has the code -1."""
-        n_fitted = len(self.dataset.endog)
+        # In a fitted row, a missing value is a value like any other: it is how a flag says no.
+        is_fitted = np.arange(len(codes)) < len(self.dataset.endog)
+        given = np.flatnonzero(is_fitted | (codes >= 0))[::-1]
+        placed = given[self._visit[given] >= 0]
         sources = np.full(self.shape, -1)
-        known = np.flatnonzero(codes >= 0)[::-1]
-        if _is_constant_within(self._subject[known], codes[known]):
-            sources[self._subject[known]] = known[:, None]
-        elif _is_constant_within(self.dataset.visit, codes[:n_fitted]):
-            sources[:, self.dataset.visit] = np.arange(n_fitted)
-            return sources
-        placed = known[self._visit[known] >= 0]
+        if _is_constant_within(self._subject[given], codes[given]):
+            sources[self._subject[given]] = given[:, None]
+        elif _is_constant_within(self._visit[placed], codes[placed]):
+            sources[:, self._visit[placed]] = placed
         sources[self._subject[placed], self._visit[placed]] = placed
         return sources
 

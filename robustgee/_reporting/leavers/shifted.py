@@ -17,6 +17,7 @@ from robustgee._inference.testing.hypotheses import HypothesisTest, quadratic_fo
 from robustgee._messages import choose, listing, suggest
 from robustgee._numerics.linalg import gram
 from robustgee._pickling import pickled_as
+from robustgee._reporting.grid.averages import refuse_outer_factors
 from robustgee._reporting.leavers.strategies import STRATEGIES
 from robustgee._reporting.leavers.trial import Trial
 from robustgee._reporting.linearized import Fits, Linearized, analyses_of
@@ -30,7 +31,10 @@ def strategy_codes(trial: Trial, strategy: str | pd.Series) -> Array:
     subjects = trial.planned.subjects
     if not isinstance(strategy, pd.Series | Mapping):
         return np.full(len(subjects), names.index(choose("strategy", strategy, names)))
-    given = pd.Series(strategy).dropna()
+    given = pd.Series(strategy)
+    if isinstance(given.index, pd.RangeIndex) and given.index.name is None and not given.index.isin(subjects).all():
+        raise ValueError("strategy is indexed by position. Give a Series that is indexed by subject.")
+    given = given.dropna()
     # The labels of the data's rows can pass for those of the subjects.
     is_by_row = len(strategy) >= len(trial.planned.dataset.endog) > len(subjects) and given.index.name != subjects.name
     if given.index.has_duplicates or is_by_row:
@@ -68,10 +72,20 @@ def delta_table(trial: Trial, delta: Mapping[Hashable, Any] | None) -> Array:
 
 def _by_visit(trial: Trial, shifts: pd.Series) -> Array:
     """Shifts that are given by time or by the formula's label of the visit, with zero at the other visits."""
-    for visits in (trial.planned.dataset.visit_labels, trial.planned.visits):
-        if shifts.index.isin(visits).all():
-            return shifts.reindex(visits, fill_value=0).to_numpy()
-    raise ValueError(f"delta names visits that the data lack. They are {listing(visits, 12)}.")
+    planned = trial.planned
+    readings = [
+        shifts.reindex(visits, fill_value=0).to_numpy()
+        for visits in (planned.dataset.visit_labels, planned.visits)
+        if shifts.index.isin(visits).all()
+    ]
+    if not readings:
+        raise ValueError(f"delta names visits that the data lack. They are {listing(planned.visits, 12)}.")
+    if not np.array_equal(readings[0], readings[-1]):
+        raise ValueError(
+            f"The visits in delta could be values of {planned.dataset.visit_labels.name!r} or of "
+            f"{planned.visit_column!r}, which differ. Give a list with a shift for each visit."
+        )
+    return readings[0]
 
 
 @pickled_as("VisitCoefficients")
@@ -155,6 +169,21 @@ def shifted_averages(fits: Fits, trial: Trial, coefficients: VisitCoefficients, 
     return Shifted(fits, (values + gradients @ coefficients.changes)[None], gradients[None], coefficients)
 
 
+def _over_subjects(trial: Trial, request: Request) -> tuple[Array, Array]:
+    """Each cell's mean over all the subjects at its visit, with its row of the design. The fitted rows lack leavers."""
+    planned = trial.planned
+    grid = request.grids[trial.analysis]
+    settings = request.cells.settings(grid.nesting, grid.values_from_at(request.cells.levels), grid.reference)
+    refuse_outer_factors(grid, list(settings.frame))
+    rows = []
+    for setting in settings.frame.to_dict("records"):
+        at_visit = planned.covariates[planned.covariates[planned.visit_column] == setting[planned.visit_column]]
+        matrix, gaps = planned.design.rows(at_visit.assign(**setting))
+        rows.append(np.where(gaps.any(), np.nan, matrix.mean(axis=0)))
+    means = settings.average(np.array(rows))
+    return means @ trial.analysis.estimates.params, means
+
+
 def _averages(trial: Trial, request: Request) -> tuple[Array, Array]:
     """The fit's own means of the cells, and their gradients in the coefficients at each visit."""
     analysis = trial.analysis
@@ -169,7 +198,7 @@ def _averages(trial: Trial, request: Request) -> tuple[Array, Array]:
             f"{name} = {asked[visits.argmin()]} is not a planned visit. Choose from "
             f"{listing(trial.planned.visits, 12)}."
         )
-    values, rows = request.averages(analysis)
+    values, rows = request.averages(analysis) if request.is_equal else _over_subjects(trial, request)
     contrasts = np.nan_to_num(rows) @ analysis.estimates.basis
     gradients = np.zeros((len(visits), trial.planned.shape[1], contrasts.shape[1]))
     gradients[np.arange(len(visits)), visits] = contrasts

@@ -106,6 +106,7 @@ class Assuming(ResultsSurface):
         notes = [
             scenario._who_left,
             *footnotes([self._analysis], arm, scenario._variance_in_words),
+            *scenario._held_in(effects),
             *warnings_in(effects),
         ]
         if len(others) == 1:

@@ -1,6 +1,7 @@
 """A fit under an assumption about those who left."""
 
 import copy
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -27,6 +28,7 @@ from robustgee._reporting.linearized import Fits
 from robustgee._reporting.means.contrasts import MarginalContrasts
 from robustgee._reporting.means.marginal import Names, Over, Plan, Scale, Transform, marginal_means
 from robustgee._reporting.means.table import MarginalMeans
+from robustgee._reporting.publication.effects import conditions_of
 from robustgee._reporting.publication.methods import footnotes, paragraph
 from robustgee._results.reporting import Tabulating
 from robustgee._results.trials.tipping import TippingPoint, tipping_point
@@ -39,6 +41,8 @@ _VARIANCES = {
     "anchored": "The variance is the information-anchored one, which agrees with Rubin's rules.",
     "sampling": "The variance is that in repeated sampling, which is smaller than Rubin's under a reference.",
 }
+_OVER_ROWS = re.compile(r"Averaged over the rows of the data[^.]*")
+_OVER_SUBJECTS = "Averaged over all the subjects, including those who left"
 
 
 @pickled_as("Scenario")
@@ -155,7 +159,8 @@ class Scenario(Tabulating):
         trial = self._trial
         at = {trial.planned.visit_column: trial.planned.visits, **(at or {})}
         plan = Plan.of(self._fits, factors, by, at, over)
-        plan = replace(plan, conditions=[*plan.conditions, self._errors_in_words])
+        conditions = [_OVER_ROWS.sub(_OVER_SUBJECTS, note) for note in plan.conditions]
+        plan = replace(plan, conditions=[*conditions, self._errors_in_words])
         averages = partial(shifted_averages, self._fits, trial, self._coefficients(self._strategies))
         table = marginal_means(self._fits, plan, scale, transform, averages)
         return table._made_by((("assuming", self._options), call), table._shown)
@@ -173,6 +178,10 @@ class Scenario(Tabulating):
     def _coefficients(self, strategies: Array) -> VisitCoefficients:
         with without_numpy_errors():
             return VisitCoefficients.of(self._trial, strategies, self._deltas, self._variance == "anchored")
+
+    def _held_in(self, contrasts: MarginalContrasts) -> list[str]:
+        """The notes that say at which values of the covariates these contrasts are."""
+        return [note for note in conditions_of(contrasts) if note != self._errors_in_words]
 
     def _with_last_visit(self, at: Mapping[str, object] | None) -> dict[str, object]:
         planned = self._trial.planned
@@ -194,6 +203,7 @@ class Scenario(Tabulating):
         means = self.marginal_means(self._options["arm"], at=at)
         contrasts = means.contrasts("control", control=self._options["reference"])
         notes = footnotes([self._results._analysis], self._options["arm"], self._errors_in_words)
+        notes += self._held_in(contrasts)
         return tipping_point(self._trial, means, contrasts, at, proportion("alpha", alpha), notes)
 
     def impute(self, n: int, seed: int = 0) -> list[pd.DataFrame]:
@@ -214,7 +224,8 @@ class Scenario(Tabulating):
         -------
         list of DataFrame
             Each has a row for every subject at every visit, and a column ``imputed`` that marks the draws. In those
-            rows, other columns are filled in where they are constant within subjects or within visits.
+            rows, the missing values of other columns are filled in where those columns are constant within subjects or
+            within visits.
         """
         trial = self._trial
         planned = trial.planned
