@@ -50,7 +50,7 @@ class OrdinalMixedResults(GeneralizedMixedResults, OrdinalResults):
     """The results of ``robust_mixedlm`` with ``family="ordinal"``.
 
     They have the members of :class:`GeneralizedMixedResults`, and the thresholds and probabilities of
-    :class:`OrdinalResults`.
+    :class:`OrdinalResults`. Their ``predict`` takes ``random_effects``, but their ``get_prediction`` does not.
     """
 
     get_prediction = OrdinalResults.get_prediction  # type: ignore[assignment]

@@ -21,6 +21,7 @@ from robustgee._reporting.publication.effects import EffectScale, EffectTable
 from robustgee._reporting.publication.methods import paragraph
 from robustgee._reporting.publication.report import Report
 from robustgee._reporting.publication.subgroups import Subgroups
+from robustgee._reporting.publication.subjects import observed_population
 from robustgee._typing import Array
 
 _AVERAGED = ("The means are averaged over the random effects.", "Contrasts are population-averaged.")
@@ -44,7 +45,7 @@ class Tabulating:
         return None
 
     def _population(self, factor: str) -> tuple[pd.DataFrame, Array, str]:
-        rows, subjects, who = building.observed_population(analyses_of(self._fits)[0], factor)
+        rows, subjects, who = observed_population(analyses_of(self._fits)[0], factor)
         return rows, subjects, who + ", observed or imputed" * (len(self._fits) > 1)
 
     def _usual_reference(self, factor: str) -> Hashable | None:

@@ -181,8 +181,8 @@ class Prediction(Printed):
         if obs:
             if self._of_new_value is None:
                 raise ValueError(
-                    "This prediction is of the mean only, so it has no interval for a new observation. Use "
-                    "robust_mixedlm, and its get_prediction with random_effects=True."
+                    "This prediction is of the mean only, so it has no interval for a new observation. For a "
+                    "Gaussian response, use robust_mixedlm, and its get_prediction with random_effects=True."
                 )
             error, df = self._of_new_value
         half_width = critical_value(df, alpha) * error

@@ -257,7 +257,7 @@ RESULTS = [
         then(lambda r: r.get_prediction(random_effects=True).summary_frame().mean()),
     ),
     Advice(
-        "Use robust_mixedlm, and its get_prediction with random_effects=True",
+        "use robust_mixedlm, and its get_prediction with random_effects=True",
         then(lambda r: r.get_prediction(NEW_ROW).conf_int(obs=True)),
         MIXED | then(lambda r: r.get_prediction(NEW_ROW, random_effects=True).conf_int(obs=True)),
     ),

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from statsmodels.genmod import families
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import robustgee as rg
@@ -374,3 +375,17 @@ def test_fits_are_pooled_by_rubins_rules_and_compared_with_their_twins():
         results = model("logit").fit(cov_type)
         combined = results.combined_test(results.marginal_means("arm").contrasts())
         assert combined.pvalue == pytest.approx(contrasts.pvalues.iloc[0], rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["logit", "ordinal"])
+def test_single_outcomes_with_whole_levels_kept_are_called_classical(name):
+    results = model(name, downweight="rows").fit()
+    assert_allclose(results.params, classical(name).params, atol=1e-4)
+    assert "this is the classical fit" in " ".join(str(results.summary()).split())
+    assert "a robust" not in results.methods() and "peer reviewed" not in results.methods()
+
+
+def test_the_paragraph_names_a_dispersion_that_was_fixed():
+    given = model("wide", family=families.NegativeBinomial(alpha=0.5)).fit()
+    assert "alpha: 0.5, as given" in given.methods()
+    assert "as given" not in classical("wide").methods()

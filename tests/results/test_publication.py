@@ -331,3 +331,38 @@ def test_footnotes_tell_of_a_numeric_arm_of_modifiers_and_of_a_classical_fit_tha
     relapses = smf.robust_mmrm("y ~ group * C(t)", data, **options).fit()
     for text in (words(relapses.report("group", by="t")), words(relapses.sensitivity("group", 0)), relapses.methods()):
         assert "The classical fit differs by over one standard error: 'group:C(t)[T.2]'" in text
+
+
+def test_n_counts_those_with_a_response_at_the_visits_whatever_the_covariates_are_held_at():
+    data = rg.datasets.simulate_trial()
+    seen = data.dropna(subset="CHG")
+    results = smf.robust_mmrm("CHG ~ ARM * (AVISITN + SEX) + BASE", data, groups="USUBJID", time="AVISITN").fit()
+
+    def counts(at, by=None):
+        return results.report("ARM", by=by, at=at).summary_frame().n.tolist()
+
+    def expected(query):
+        return seen.query(query).groupby("ARM").USUBJID.nunique().tolist()
+
+    assert counts({"AVISITN": 8, "BASE": data.BASE[0]}) == expected("AVISITN == 8")
+    assert counts({"AVISITN": [6, 8]}) == expected("AVISITN >= 6")
+    assert counts({"AVISITN": [7, 8]}, "AVISITN") == expected("AVISITN > 0") + expected("AVISITN == 8")
+    at = {"AVISITN": 8, "SEX": "Male"}
+    of_men = results.subgroups("ARM", "REGION", at=at).summary_frame().n
+    assert of_men.iloc[0] == of_men.iloc[1:].sum() == sum(expected("AVISITN == 8 and SEX == 'Male'"))
+    with pytest.raises(ValueError, match="at holds 'SEX'"):
+        results.subgroups("ARM", "SEX", at=at)
+
+
+def test_subgroups_tell_true_from_one():
+    data = rg.datasets.simulate(90, 2).eval("even = subject % 4 < 2").eval("third = subject % 3")
+    table = smf.robust_gee("y ~ group + t", "subject", data).fit().subgroups("group", ["even", "third"])
+    assert list(map(str, table.params.index.get_level_values("level"))) == ["All", "False", "True", "0", "1", "2"]
+
+
+def test_a_classical_column_says_if_its_errors_are_of_another_kind():
+    built = smf.robust_mmrm("y ~ group * C(t)", rg.datasets.simulate(40, 3), groups="subject", time="t")
+    said = "Its standard errors are from a small-sample sandwich"
+    assert said in words(built.fit("naive").report("group", classical=True))
+    for cov_type in (None, "kenward_roger"):
+        assert "Its standard errors" not in words(built.fit(cov_type).report("group", classical=True))

@@ -32,6 +32,7 @@ from robustgee._typing import Array
 from robustgee.norms import LeastSquares, Norm
 
 _NO_ERRORS = "The family sets the variance of a row, so there are no errors of their own to model."
+_CLASSICAL_ROWS = "A single outcome has no weight of its own, so with whole levels kept this is the classical fit."
 _GENERALIZED = Accepted(
     "robust_mixedlm with a family",
     ("binomial", "poisson", "negative_binomial", "gamma", "ordinal"),
@@ -120,8 +121,16 @@ class GeneralizedSpecification(Specification[GeneralizedState]):
             )
         if law.discrete and not law.takes_trials and not self.is_ordinal and dataset.is_zero_or_one:
             raise ValueError("A response of 0 and 1 is no count. Use family='binomial', or for risk ratios robust_gee.")
-        if self.is_ordinal or (law.takes_trials and (dataset.trials is None or dataset.trials.max() == 1)):
+        if self._has_single_outcomes(dataset):
             _check_variation(dataset)
+
+    def _has_single_outcomes(self, dataset: Dataset) -> bool:
+        """Whether each row is one binary or ordered outcome, which has no weight of its own."""
+        has_one_trial = dataset.trials is None or dataset.trials.max() == 1
+        return self.is_ordinal or (self.family_name == "binomial" and has_one_trial)
+
+    def _weighs_nothing(self, dataset: Dataset) -> bool:
+        return self.norm.downweights and self.downweight == "rows" and self._has_single_outcomes(dataset)
 
     def _solver(self, law: Law, options: FitOptions) -> GeneralizedSolver:
         return GeneralizedSolver(self.norm, law, self.structure, options, self.downweight == "both")
@@ -146,10 +155,12 @@ class GeneralizedSpecification(Specification[GeneralizedState]):
             "The coefficients are subject-specific.",
         ]
         weights = words.conditional_weights(self.norm, self.downweight == "both", "Subjects and other levels")
-        if self.is_ordinal or dataset.is_zero_or_one:
-            weights = [sentence.replace(" too.", ".") for sentence in weights[1:]]
-        model = "cumulative link mixed model" if self.is_ordinal else "generalized linear mixed model"
         is_robust = self.norm.downweights
+        if self._has_single_outcomes(dataset):
+            weights = [sentence.replace(" too.", ".") for sentence in weights[1:]]
+            if self._weighs_nothing(dataset):
+                weights, is_robust = [], False
+        model = "cumulative link mixed model" if self.is_ordinal else "generalized linear mixed model"
         source = "McCullagh, 1980" if self.is_ordinal else "Breslow and Clayton, 1993"
         return Words(
             f"a {'robust ' * is_robust}{model}", source, words.random_effects(dataset), details + weights, is_robust
@@ -193,9 +204,13 @@ class GeneralizedSpecification(Specification[GeneralizedState]):
         ]
 
     def data_notes(self, dataset: Dataset) -> list[str]:
+        notes = [_CLASSICAL_ROWS] if self._weighs_nothing(dataset) else []
         if dataset.categories is None:
-            return []
-        return [f"The order of the responses, lowest first: {' < '.join(map(level_label, dataset.categories))}."]
+            return notes
+        return [
+            *notes,
+            f"The order of the responses, lowest first: {' < '.join(map(level_label, dataset.categories))}.",
+        ]
 
     def few_subjects(self, panel: Panel, solution: Solution[GeneralizedState]) -> list[str]:
         remedy = "If the random effects are right, fit(cov_type='satterthwaite') needs fewer."

@@ -8,24 +8,16 @@ import numpy as np
 import pandas as pd
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._data.formula.factors import is_nested
 from robustgee._data.inputs.columns import is_categorical
 from robustgee._data.inputs.visits import labels_in_time_order, with_order_of_numbers
-from robustgee._data.panel.views import nesting_of
 from robustgee._messages import true_or_false, whole_number
 from robustgee._reporting.linearized import Fits, analyses_of
 from robustgee._reporting.means.contrasts import MarginalContrasts
 from robustgee._reporting.means.table import MarginalMeans
-from robustgee._reporting.publication.effects import (
-    EffectScale,
-    at_in_words,
-    conditions_of,
-    response_of,
-    single_values,
-    warnings_in,
-)
-from robustgee._reporting.publication.methods import footnotes
-from robustgee._reporting.publication.report import Report, count_subjects
+from robustgee._reporting.publication.effects import EffectScale, at_in_words, conditions_of, response_of, warnings_in
+from robustgee._reporting.publication.methods import classical_footnote, footnotes
+from robustgee._reporting.publication.report import Report
+from robustgee._reporting.publication.subjects import count_subjects
 from robustgee._typing import Array
 
 _OF_MEANS = ("The means are averaged over the random", "The means are those of a subject")
@@ -46,23 +38,6 @@ class Source(Protocol):
 
     def _population(self, factor: str) -> tuple[pd.DataFrame, Array, str]:
         """The rows that count, the subject of each, and a sentence that says who those are."""
-
-
-def observed_population(analysis: Analysis, factor: str) -> tuple[pd.DataFrame, Array, str]:
-    """The fitted rows. In a nest such as patients within sites, the subjects are the largest units in one arm."""
-    dataset = analysis.study.dataset
-    assert dataset.frame is not None
-    subjects = dataset.subject
-    name = dataset.subject_labels.name
-    if dataset.random is not None:
-        arms = pd.factorize(dataset.frame[factor])[0]
-        for level, groups in enumerate(nesting_of(analysis.fit.panel).groups):
-            codes = analysis.study.by_row(groups.code)
-            if is_nested(codes, arms):
-                subjects = codes
-                name = [name, *dataset.random.level_names][level]
-                break
-    return dataset.frame, subjects, f"n is the number of subjects ({name}) with a response"
 
 
 def _visits(analysis: Analysis, by: list[str]) -> tuple[str | None, pd.Series]:
@@ -127,10 +102,10 @@ def report(
         )
 
     rows, subjects, who = source._population(request.factor)
-    conditions = cells.to_frame(index=False).assign(**single_values(held))
+    conditions = cells.to_frame(index=False)
     notes = [f"{who}.", *footnotes(analyses, request.factor, source._errors_in_words)]
     if classical:
-        notes.append("The classical fit is the same model with every weight at 1.")
+        notes.append(classical_footnote(analyses, analyses_of(source._classical._fits), source._errors_in_words))
     stated = conditions_of(contrasts)
     if request.scale.on_link:  # The means that are shown are not those that were compared.
         stated = [note for note in conditions_of(means) if note.startswith(_OF_MEANS)] + [
@@ -140,7 +115,7 @@ def report(
     response = response_of(analyses[0], request.scale, labels)
     names = [labels.get(name, name) for name in cells.names]
     return Report(
-        _counts=count_subjects(rows, subjects, conditions),
+        _counts=count_subjects(analyses[0].study.dataset, rows, subjects, conditions, held),
         _means=[each.summary_frame(alpha) for each, _ in tables],
         _contrasts=[each.summary_frame(alpha).set_axis(cells[~is_reference]).reindex(cells) for _, each in tables],
         _is_reference=is_reference,

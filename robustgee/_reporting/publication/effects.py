@@ -251,11 +251,6 @@ def at_in_words(at: Mapping[str, Any] | None, labels: Mapping[str, str]) -> str:
     return f" at {' and '.join(parts)}" if parts else ""
 
 
-def single_values(at: Mapping[str, Any] | None) -> dict[str, object]:
-    """The columns that ``at`` holds at one value, with that value."""
-    return {name: pd.Series(values).iloc[0] for name, values in (at or {}).items() if np.size(values) == 1}
-
-
 def compared(factor: str, arms: Sequence[Any], reference: Hashable) -> str:
     """The arms in a title. A number alone says nothing, so it follows the name of its column."""
     first, last = (arm if isinstance(arm, str) else f"{factor} {level_label(arm)}" for arm in (arms[0], reference))

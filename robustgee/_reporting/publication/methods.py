@@ -95,6 +95,9 @@ def _model(analysis: Analysis, cites: bool) -> str:
     if not (study.law.constant_spread and study.law.is_linear):
         family = study.specification.family_name.replace("_", " ").replace("poisson", "Poisson")
         sentences.append(f"The family was {family.replace('gaussian', 'Gaussian')}, with the {link} link.")
+        # A parameter that the caller fixed is an assumption of the model.
+        of_family = study.law.notes(analysis.estimates.family, analysis.fit.solution.scale)
+        sentences += [note for note in of_family if note.endswith("as given.")]
     if study.specification.mean is not None:
         sentences.append(f"The mean was the nonlinear function {type(study.specification.mean).__name__}.")
     if analysis.constraints:
@@ -180,6 +183,15 @@ def footnotes(analyses: list[Analysis], arm: str, errors: str | None = None) -> 
     """The model, the tests and the weights. ``errors`` describes any standard errors that are not the fits' own."""
     notes = [_model(analyses[0], cites=False), errors or _errors(analyses, cites=False), _weights(analyses)]
     return notes + _arm_as_number(analyses[0], arm)
+
+
+def classical_footnote(analyses: list[Analysis], twins: list[Analysis], errors: str | None) -> str:
+    """What the classical fit is, with its standard errors if they are of another kind than the robust fit's."""
+    text = "The classical fit is the same model with every weight at 1."
+    own = _errors(twins, cites=False)
+    if errors or own == _errors(analyses, cites=False):
+        return text
+    return f"{text} {own.replace('Standard', 'Its standard').replace('Tests', 'Its tests')}"
 
 
 def _arm_as_number(analysis: Analysis, arm: str) -> list[str]:

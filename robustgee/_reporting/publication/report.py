@@ -125,14 +125,3 @@ class Report(Published):
         content = (places, arms if index.nlevels > 1 else None, self._times, values, self._counts, (x_label, y_label))
         height = 4.4 + 0.2 * len(set(arms))
         return canvas.draw(publication.means_with_counts, ax, *content, height=height, width=7.6)
-
-
-def count_subjects(rows: pd.DataFrame, subjects: Array, cells: pd.DataFrame) -> Array:
-    """How many subjects have a row in each cell. A column with some value that no row has is passed over."""
-    names = [name for name in cells if name in rows and cells[name].isin(rows[name]).all()]
-    if not names:
-        return np.full(len(cells), len(np.unique(subjects)))
-    keys = [rows[name].to_numpy(object) for name in names]
-    counts = pd.Series(subjects).groupby(keys, sort=False).nunique().to_dict()
-    wanted = cells[names].itertuples(index=False, name=None) if len(names) > 1 else cells[names[0]]
-    return np.array([counts.get(cell, 0) for cell in wanted])

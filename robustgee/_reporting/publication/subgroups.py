@@ -15,7 +15,6 @@ from robustgee._data.formula.design import Design
 from robustgee._data.formula.lookup import term_column
 from robustgee._data.formula.text import sides
 from robustgee._data.inputs.columns import is_categorical, is_missing
-from robustgee._data.inputs.visits import labels_in_time_order
 from robustgee._messages import level_label, suggest, warn
 from robustgee._reporting.linearized import analyses_of
 from robustgee._reporting.publication.effects import (
@@ -26,16 +25,14 @@ from robustgee._reporting.publication.effects import (
     conditions_of,
     effect_columns,
     response_of,
-    single_values,
     warnings_in,
 )
 from robustgee._reporting.publication.methods import footnotes
-from robustgee._reporting.publication.report import count_subjects
+from robustgee._reporting.publication.subjects import MOST_NUMBERS, count_subjects, visit_columns
 from robustgee._typing import Array
 from robustgee.exceptions import FitError
 
-# A column of numbers with more values than this is continuous, and so is any column with more than the second.
-_MOST_NUMBERS = 10
+# A column of text with more values than this has too many for subgroups.
 _MOST_LEVELS = 50
 # An effect needs at least this many subjects in each of its two arms.
 _FEWEST_SUBJECTS = 2
@@ -61,7 +58,7 @@ class Subgroups:
         self._reference = arms[0] if reference is None else reference
         self._others = [arm for arm in arms if arm != self._reference]
         self._rows, self._subjects, self._who = source._population(factor)
-        self._visit_columns = _visit_columns(self._analysis.study.dataset)
+        self._visit_columns = visit_columns(self._analysis.study.dataset)
         self._notes: list[str] = []
 
     def table(self, names: list[str], labels: Mapping[str, str]) -> EffectTable:
@@ -72,6 +69,9 @@ class Subgroups:
             levels = self._levels(name)
             parts.append(self._of_column(name, levels))
             keys += [(name, level) for level in levels]
+        if any(level in (0, 1) and not isinstance(level, bool) for _, level in keys):
+            # An index cannot tell True from 1.
+            keys = [(name, str(level) if isinstance(level, bool) else level) for name, level in keys]
         contrasts = self._overall.params.index
         index = pd.MultiIndex.from_tuples(
             [(*key, contrast) for key in keys for contrast in contrasts], names=["column", "level", "contrast"]
@@ -130,10 +130,14 @@ class Subgroups:
             )
         if name == self._factor or name in self._visit_columns:
             raise ValueError(f"{name!r} is the arm or the visit, and no subgroup. For each visit, use report with by=.")
+        if name in (self._at or {}):
+            raise ValueError(
+                f"at holds {name!r} at some values, so it has no subgroups. Leave it out of one of the two."
+            )
         column = self._rows[name]
         lacks = is_missing(column)
         levels = pd.Index(pd.factorize(column[~lacks], sort=True)[1].tolist(), name=name, tupleize_cols=False)
-        if len(levels) > (_MOST_NUMBERS if column.dtype.kind in "fiu" else _MOST_LEVELS):
+        if len(levels) > (MOST_NUMBERS if column.dtype.kind in "fiu" else _MOST_LEVELS):
             raise ValueError(
                 f"{name!r} has {len(levels)} values, which are too many for subgroups. Cut it into a few, as "
                 f"pd.qcut(data[{name!r}], 3) does, or if they are codes make it text. Then fit again."
@@ -147,9 +151,9 @@ class Subgroups:
     def _sizes(self, levels: pd.DataFrame) -> Array:
         """(levels, arms): the numbers of subjects, with the reference first."""
         arms = pd.DataFrame({self._factor: [self._reference, *self._others]})
-        held = {name: value for name, value in single_values(self._at).items() if name in self._visit_columns}
-        cells = levels.merge(arms, how="cross").assign(**held)
-        return count_subjects(self._rows, self._subjects, cells).reshape(len(levels), -1)
+        cells = levels.merge(arms, how="cross")
+        counts = count_subjects(self._analysis.study.dataset, self._rows, self._subjects, cells, self._at or {})
+        return counts.reshape(len(levels), -1)
 
     def _of_column(self, name: str, levels: pd.Index) -> pd.DataFrame:
         """A row for each level and contrast. While the fit fails, it is tried again without its weakest level."""
@@ -183,13 +187,12 @@ class Subgroups:
         """The contrasts in each level and the p-value for interaction, from the rows in these levels and arms."""
         levels = cells.unique(0)
         change = partial(_with_interactions, name=name, factor=self._factor, cells=cells, visits=self._visit_columns)
-        at = {column: values for column, values in (self._at or {}).items() if column != name}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             source = self._source._refitted(change)
             if not all(analysis.estimates.converged for analysis in analyses_of(source._fits)):
                 raise FitError("The fit did not converge.")
-            means = self._scale.means(source, self._factor, name if len(levels) > 1 else None, at)
+            means = self._scale.means(source, self._factor, name if len(levels) > 1 else None, self._at)
             contrasts = self._scale.contrasts(means, self._reference)
             pvalue = self._interaction_pvalue(means) if len(levels) > 1 else np.nan
         for message in dict.fromkeys(str(warning.message) for warning in caught):
@@ -205,19 +208,6 @@ class Subgroups:
             return differences.independent().joint_test("", "").pvalue
         except FitError:
             return np.nan
-
-
-def _visit_columns(dataset: Dataset) -> list[str]:
-    """The columns of the formula that say when a row was observed."""
-    assert dataset.design is not None and dataset.frame is not None
-    times = dataset.visit_times[dataset.visit]
-    names = []
-    for name in dataset.design.frame:
-        column = dataset.frame[name]
-        is_function_of_time = column.groupby(dataset.visit).nunique().max() == 1 and column.nunique() > 1
-        if is_function_of_time or labels_in_time_order(column, dataset.subject, times) is not None:
-            names.append(name)
-    return names
 
 
 def _with_interactions(dataset: Dataset, name: str, factor: str, cells: pd.MultiIndex, visits: list[str]) -> Dataset:
