@@ -124,7 +124,7 @@ def _read(
     visits = implied_visits(arguments, positions)
 
     # Evaluate both sides of the formula on those rows.
-    clean = _clean_frame(frame, rows, inputs.columns, full_formula, left)
+    clean = _clean_frame(frame, rows, inputs.columns, full_formula, left, may_be_missing)
     formula_scope = inputs.scope_at(rows)
     check_dialect(formula, clean, formula_scope)
     endog, level = pd.DataFrame({left: 0.0}, clean.index), None
@@ -202,11 +202,12 @@ def _check_argument_order(groups: object, data: object) -> None:
         raise TypeError(ARGUMENT_ORDER)
 
 
-def _clean_frame(frame: pd.DataFrame, rows: Array, used: dict[str, pd.Series], formula: str, left: str) -> pd.DataFrame:
+def _clean_frame(
+    frame: pd.DataFrame, rows: Array, used: dict[str, pd.Series], formula: str, left: str, may_be_missing: set[str]
+) -> pd.DataFrame:
     """The given rows of the frame, with each column that the formula uses made ready for the engine."""
     clean = take(frame, rows).copy(deep=False)
     ways = uses(formula)
-    may_be_missing = missing_handled(formula)
     response_names = variables(left)
     for name, given in used.items():
         column = columns.with_sas_zeros(given)

@@ -70,6 +70,13 @@ class Rows:
         if dataset.trials is not None:
             raise ValueError("New rows cannot be given numbers of trials. Leave data out, to draw for the fitted rows.")
         frame = as_frame(data)
+        for role in ("offset", "exposure"):
+            if getattr(dataset, role) is not None:
+                if role not in dataset.sources:
+                    raise ValueError(
+                        f"New rows need an {role}. Put it in a column of the data, and fit with that name."
+                    )
+                _complete(frame, dataset.sources[role])
         matrix, offset, _ = new_rows(analysis, frame, True, None, None)
         predictor = analysis.study.function.value(params, matrix) + offset
         subject, *levels = [
@@ -97,8 +104,11 @@ class Rows:
             raise ValueError(f"The new row {row} has no mean, as when a covariate is missing. Leave such rows out.")
         return cls(predictor, subject, _times(dataset, frame, subject), further)
 
-    def take(self, rows: Array, subject: Array) -> Self:
+    def take(self, rows: Array, subject: Array, levels: Array | None) -> Self:
+        """Some of the rows, as those of other subjects and levels."""
         further = {name: values[rows] for name, values in self.further.items()}
+        if levels is not None:
+            further["levels"] = levels
         return replace(self, predictor=self.predictor[rows], subject=subject, time=self.time[rows], further=further)
 
 
@@ -167,7 +177,7 @@ def simulate(
     new = own if data is None else Rows.read(analysis, values, data)
     index = analysis.study.dataset.index if data is None else as_frame(data).index
     responses = draw(analysis, own, new, np.random.default_rng(seed))
-    categories = analysis.study.dataset.categories
-    if categories is not None:
-        responses = pd.Categorical.from_codes(responses.astype(int) - 1, categories, ordered=True)
-    return pd.Series(responses, index, name=analysis.study.dataset.endog_name)
+    dataset = analysis.study.dataset
+    if dataset.categories is not None:
+        responses = pd.Categorical.from_codes(responses.astype(int) - 1, dataset.categories, ordered=True)
+    return pd.Series(responses, index, name=dataset.endog_name if dataset.trials is None else "proportion")

@@ -148,6 +148,11 @@ PLANS = [
     Advice("nothing to draw from. Use robust_mmrm", EXCHANGEABLE | POWER, MMRM, AS_MIXED, CONDITIONAL),
     Advice("use the pilot's power", POISSON | planned(), POWER),
     Advice("as independent. Fit it with robust_mmrm", GEE | planned(), MMRM),
+    Advice(
+        "planned visits. Fit it with robust_mmrm",
+        AS_MIXED | {"re_formula": "~ x"} | planned(),
+        MMRM | {"re_formula": OMIT},
+    ),
     Advice("as cov_within.loc", MMRM | {"cov_by": "group"} | planned(), planned(cov=lambda r: r.cov_within.loc[0])),
     Advice(
         "Use those, or give cov as a matrix", MMRM | planned([0, 9]), planned(), planned([0, 9], lambda r: np.eye(2))

@@ -105,3 +105,11 @@ def test_mistakes(data):
         pickle.loads(pickle.dumps(smf.robust_gee("first ~ t", "subject", data))).fit_each(data[["whole"]])
     by_position = model.fit_each(data[NAMES[:2]].to_numpy()).summary_frame("t").coef
     assert_allclose(by_position, model.fit_each(data[NAMES[:2]]).summary_frame("t").coef)
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "boolean"])
+def test_the_models_own_response_may_be_nullable(data, dtype):
+    frame = data.assign(own=(data.y > 8.5).astype(dtype).mask(data.index % 10 == 0))
+    each = smf.robust_gee("own ~ t", "subject", frame, norm="least_squares").fit_each(frame[["whole"]])
+    expected = smf.ols("whole ~ t", frame).fit().params["t"]
+    assert each.summary_frame("t").coef["whole"] == pytest.approx(expected)

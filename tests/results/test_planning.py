@@ -228,3 +228,29 @@ def test_a_labelled_covariance_is_put_in_the_order_of_the_visits():
     fit = smf.robust_mmrm("y ~ visit", data, groups="subject", time="visit").fit()
     expected = rg.plan_trial(times, fit.cov_within.to_numpy(), 1, "slope").sample_size()
     assert rg.plan_trial(times, fit, 1, "slope").sample_size() == expected
+
+
+def test_a_factor_within_the_subjects_grows_with_them_beside_a_crossed_one():
+    generator = np.random.default_rng(0)
+    s, item = np.divmod(np.arange(16 * 12), 12)
+    data = pd.DataFrame({"s": s, "item": item, "cond": (s + item) % 2})
+    levels = (s, item, 2 * s + data.cond, data.index)
+    data["y"] = sum(generator.normal(size=codes.max() + 1)[codes] for codes in levels)
+    results = smf.robust_mixedlm("y ~ cond + (1 | s) + (1 | s:cond) + (1 | item)", data).fit()
+    power = results.power("cond = 0", 144, runs=3)
+    # Nine times the subjects give a third of the error of a contrast within subjects and items.
+    assert power.summary_frame()["std err"][144] == pytest.approx(results.bse["cond"] / 3, rel=0.15)
+    assert "levels of s. Every size has the fit's 12 levels of item." in " ".join(str(power).split())
+
+
+def test_a_pilot_without_times_is_not_read_in_other_units():
+    data = rg.datasets.simulate(60, 4, cov_struct="ar1").eval("week = 4 * t")
+    for formula, options in (("y ~ t + (week | subject)", {"serial": "ar1"}), ("y ~ t + (x | subject)", {})):
+        with pytest.raises(ValueError, match=r"only at the times|share no one covariance"):
+            rg.plan_trial([0, 4, 8, 12], smf.robust_mixedlm(formula, data, **options).fit(), 1)
+
+
+def test_new_rows_need_the_fits_offset(pilot):
+    results = smf.robust_mixedlm("y ~ t + (1 | subject)", pilot, offset=pilot.t + 5.0).fit()
+    with pytest.raises(ValueError, match="New rows need an offset"):
+        results.simulate(pilot)

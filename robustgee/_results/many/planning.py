@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import integrate, stats
 from robustgee._analysis.analysis import Analysis
 from robustgee._data.inputs.visits import with_order_of_numbers
 from robustgee._estimators.conditional.weights import DEFAULT_NORM
-from robustgee._messages import choose, listing, proportion, true_or_false, warn
+from robustgee._messages import NotAvailable, choose, listing, proportion, true_or_false, warn
 from robustgee._pickling import pickled_as
 from robustgee._plots import canvas, many
 from robustgee._reporting.effects.table import random_structure
@@ -137,15 +138,17 @@ def _of_pilot(pilot: object, analysis: Analysis, times: pd.Index) -> Array:
         raise ValueError("The formulas are for a Gaussian response. For counts or amounts, use the pilot's power().")
     if not analysis.estimates.structure.correlates:
         raise ValueError("The pilot takes a subject's visits as independent. Fit it with robust_mmrm.")
-    random = dataset.random
-    name = dataset.visit_labels.name
-    if random is not None and dataset.levels is None and random_structure(analysis).error_spread is None:
-        read = {column for design in random.designs if design for column in design.frame}
-        if not dataset.has_time and len(read) == 1:
-            (name,) = read
-        if random.designs and read <= {name}:
-            return _of_random_effects(analysis, pd.DataFrame({name: times}))
-    table: pd.DataFrame = pilot.cov_within  # type: ignore[attr-defined]
+    name = _time_of_random_effects(analysis)
+    if name is not None:
+        return _of_random_effects(analysis, pd.DataFrame({name: times}))
+    try:
+        table: pd.DataFrame = pilot.cov_within  # type: ignore[attr-defined]
+    except NotAvailable:
+        if analysis.solved is None:
+            raise
+        raise ValueError(
+            "The pilot's subjects share no one covariance over planned visits. Fit it with robust_mmrm."
+        ) from None
     if table.index.nlevels > 1:
         raise ValueError("The pilot has a covariance for each arm. Give the one to plan with, as cov_within.loc[arm].")
     if table.index.inferred_type not in _NUMBERS and len(table) == len(times):  # Named visits have no times.
@@ -158,6 +161,26 @@ def _of_pilot(pilot: object, analysis: Analysis, times: pd.Index) -> Array:
         )
     places = known.get_indexer(times)
     return table.to_numpy()[np.ix_(places, places)]
+
+
+def _time_of_random_effects(analysis: Analysis) -> Hashable | None:
+    """The column of the times, if the pilot is a mixed model whose covariance follows from those alone."""
+    dataset = analysis.study.dataset
+    if dataset.random is None or not dataset.random.designs or dataset.levels is not None:
+        return None
+    structure = random_structure(analysis)
+    # Without time=, serial errors count the visits, whatever their times.
+    if structure.error_spread is not None or (structure.serial and not dataset.has_time):
+        return None
+    read = {column for design in dataset.random.designs if design for column in design.frame}
+    if dataset.has_time or len(read) != 1:
+        return dataset.visit_labels.name if read <= {dataset.visit_labels.name} else None
+    # The one variable of the slopes is taken for the time if it rises with each of a subject's rows.
+    (name,) = read
+    assert dataset.frame is not None
+    column = dataset.frame[name]
+    is_rising = column.dtype.kind in "fiu" and not (column.groupby(dataset.subject).diff() <= 0).any()
+    return name if is_rising else None
 
 
 def _of_random_effects(analysis: Analysis, frame: pd.DataFrame) -> Array:

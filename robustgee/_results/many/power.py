@@ -13,6 +13,7 @@ from statsmodels.stats.proportion import proportion_confint
 from robustgee._analysis.analysis import Analysis
 from robustgee._analysis.variants import Variant
 from robustgee._data.dataset import Dataset
+from robustgee._data.formula.factors import is_nested
 from robustgee._data.panel.layout import rows_of
 from robustgee._inference.covariance.cov_types import default_type
 from robustgee._inference.fit import Fit
@@ -51,7 +52,8 @@ class Simulating:
         """Draw new responses from new subjects, with the fitted variances and no outliers.
 
         It is for the MMRM, the mixed model and the fits on conditional residuals. Every level of every factor gets
-        new random effects, whatever its label. The responses are on the scale of the formula's left side.
+        new random effects, whatever its label. The responses are on the scale of the formula's left side, except
+        that successes out of trials come as a proportion.
 
         Parameters
         ----------
@@ -137,6 +139,7 @@ class Simulating:
             f"There are {runs} studies at each size, in which the hypothesis is off by {effects}. The test has the "
             f"level {alpha:g}. Power is the share of the fits that reject, among those that did not fail.",
             f"{100 * outliers:g}% of the rows are outliers." if outliers else "No row is an outlier.",
+            *_what_grows(analysis.study.dataset),
             *warnings_of([analysis]),
         ]
         most_failed = np.isnan(numbers[..., 0]).mean(axis=1).max()
@@ -146,6 +149,23 @@ class Simulating:
             warn(message)
             notes.append(f"Warning: {message}")
         return Power(sizes, numbers, alpha, f"Power of the test of {null}", notes)
+
+
+def _are_within_subjects(dataset: Dataset) -> list[bool]:
+    """For each further factor of a mixed model, whether each of its levels belongs to one subject."""
+    assert dataset.random is not None and dataset.levels is not None
+    is_crossed = dataset.random.crossed == "across subjects"
+    return [not is_crossed or is_nested(codes, dataset.subject) for codes in dataset.levels.T]
+
+
+def _what_grows(dataset: Dataset) -> list[str]:
+    """The note that says which of several factors the sizes count."""
+    if dataset.random is None or dataset.levels is None:
+        return []
+    factors = zip(dataset.random.level_names, dataset.level_labels, _are_within_subjects(dataset), strict=True)
+    kept = [f"{len(labels)} levels of {name}" for name, labels, is_within in factors if not is_within]
+    text = f"The subjects are the levels of {str(dataset.subject_labels.name).replace(', ', ':')}."
+    return [f"{text} Every size has the fit's {' and '.join(kept)}." if kept else text]
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,15 +218,30 @@ class _Studies:
         in_panel, bounds = rows_of(analysis.fit.panel, self.subjects[places.astype(int)])
         rows = study.order[in_panel]
         subject = np.repeat(np.arange(size), np.diff(bounds))
-        responses = simulation.draw(analysis, self.rows, self.rows.take(rows, subject), generator)
+        dataset = self._of_new_subjects(rows, subject)
+        new = self.rows.take(rows, subject, dataset.levels)
+        responses = simulation.draw(analysis, self.rows, new, generator)
 
         is_wild = generator.random(len(rows)) < self.outliers
         if not study.law.constant_spread:
             responses[is_wild] *= _WILD
         else:
             responses += is_wild * generator.choice([-_WILD, _WILD], len(rows)) * analysis.fit.solution.spread[in_panel]
-        labels = pd.RangeIndex(size, name=study.dataset.subject_labels.name)
-        return replace(study.dataset.take(rows), endog=responses, subject=subject, subject_labels=labels)
+        return replace(dataset, endog=responses)
+
+    def _of_new_subjects(self, rows: Array, subject: Array) -> Dataset:
+        """These fitted rows as those of new subjects. Two copies of one subject share no level that lay within it."""
+        original = self.analysis.study.dataset
+        labels = pd.RangeIndex(subject.max() + 1, name=original.subject_labels.name)
+        dataset = replace(original.take(rows), subject=subject, subject_labels=labels)
+        if dataset.levels is None or self.analysis.fit.panel.crossed != "across subjects":
+            return dataset  # The labels of the levels count within each subject.
+        levels = dataset.levels.copy()
+        level_labels = list(dataset.level_labels)
+        for place in np.flatnonzero(_are_within_subjects(original)):
+            levels[:, place], distinct = pd.factorize(subject * len(level_labels[place]) + levels[:, place])
+            level_labels[place] = pd.RangeIndex(len(distinct), name=level_labels[place].name)
+        return replace(dataset, levels=levels, level_labels=tuple(level_labels))
 
     def _tested(self, dataset: Dataset, is_classical: bool) -> tuple[float, float, float]:
         original = self.analysis
