@@ -153,6 +153,11 @@ PLANS = [
         AS_MIXED | {"re_formula": "~ x"} | planned(),
         MMRM | {"re_formula": OMIT},
     ),
+    Advice(
+        "Fit it with time=, or with robust_mmrm",
+        MIXED | {"re_formula": "~ x", "time": OMIT} | planned(),
+        {"re_formula": "~ t", "time": "t"},
+    ),
     Advice("as cov_within.loc", MMRM | {"cov_by": "group"} | planned(), planned(cov=lambda r: r.cov_within.loc[0])),
     Advice(
         "Use those, or give cov as a matrix", MMRM | planned([0, 9]), planned(), planned([0, 9], lambda r: np.eye(2))

@@ -246,7 +246,7 @@ def test_a_factor_within_the_subjects_grows_with_them_beside_a_crossed_one():
 def test_a_pilot_without_times_is_not_read_in_other_units():
     data = rg.datasets.simulate(60, 4, cov_struct="ar1").eval("week = 4 * t")
     for formula, options in (("y ~ t + (week | subject)", {"serial": "ar1"}), ("y ~ t + (x | subject)", {})):
-        with pytest.raises(ValueError, match=r"only at the times|share no one covariance"):
+        with pytest.raises(ValueError, match=r"only at the times|which column is its time"):
             rg.plan_trial([0, 4, 8, 12], smf.robust_mixedlm(formula, data, **options).fit(), 1)
 
 
@@ -254,3 +254,22 @@ def test_new_rows_need_the_fits_offset(pilot):
     results = smf.robust_mixedlm("y ~ t + (1 | subject)", pilot, offset=pilot.t + 5.0).fit()
     with pytest.raises(ValueError, match="New rows need an offset"):
         results.simulate(pilot)
+
+
+def test_named_visits_are_not_taken_for_times():
+    data = rg.datasets.simulate(60, 4, cov_struct="ar1")
+    data["visit"] = pd.Categorical("Week " + (2 * data.t).astype(int).astype(str), ordered=True)
+    serial = smf.robust_mixedlm("y ~ t + (1 | subject)", data, time="visit", serial="ar1").fit()
+    plans = (rg.plan_trial([0, 2, 4, 6], cov, 0.3, "average") for cov in (serial, serial.cov_within.to_numpy()))
+    assert_allclose(*(plan.sample_size() for plan in plans))
+    with pytest.raises(ValueError, match="visits have names"):
+        rg.plan_trial([0, 2], serial, 0.3)
+    with pytest.raises(ValueError, match="which column is its time"):
+        rg.plan_trial(range(4), smf.robust_mixedlm("y ~ t + (t | subject)", data[::-1]).fit(), 0.3)
+
+
+def test_an_arm_with_no_main_effect_keeps_its_share():
+    data = rg.datasets.simulate(60, 3).eval("arm = subject % 2")
+    results = smf.robust_mixedlm("y ~ t + t:arm + (1 | subject)", data).fit()
+    # Every second subject, taken in the order of their labels, would all be in one arm.
+    assert results.power("t:arm = 0", 30, runs=3).summary_frame().failed.tolist() == [0]

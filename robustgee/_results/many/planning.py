@@ -153,6 +153,11 @@ def _of_pilot(pilot: object, analysis: Analysis, times: pd.Index) -> Array:
         raise ValueError("The pilot has a covariance for each arm. Give the one to plan with, as cov_within.loc[arm].")
     if table.index.inferred_type not in _NUMBERS and len(table) == len(times):  # Named visits have no times.
         return table.to_numpy()
+    if _has_named_visits(analysis):
+        raise ValueError(
+            f"The pilot's visits have names, so the plan needs a time for each of its {len(table)}. For only some of "
+            "them, give cov as a matrix."
+        )
     known = pd.Index(dataset.visit_times)
     if not times.isin(known).all():
         raise ValueError(
@@ -163,24 +168,31 @@ def _of_pilot(pilot: object, analysis: Analysis, times: pd.Index) -> Array:
     return table.to_numpy()[np.ix_(places, places)]
 
 
+def _has_named_visits(analysis: Analysis) -> bool:
+    """Whether the visits are text or categories. The fit then knows only their order."""
+    return analysis.study.dataset.visit_labels.dtype.kind not in "fiumM"
+
+
 def _time_of_random_effects(analysis: Analysis) -> Hashable | None:
     """The column of the times, if the pilot is a mixed model whose covariance follows from those alone."""
     dataset = analysis.study.dataset
     if dataset.random is None or not dataset.random.designs or dataset.levels is not None:
         return None
     structure = random_structure(analysis)
-    # Without time=, serial errors count the visits, whatever their times.
-    if structure.error_spread is not None or (structure.serial and not dataset.has_time):
+    counts_visits = not dataset.has_time or _has_named_visits(analysis)
+    if structure.error_spread is not None or (structure.serial and counts_visits):
         return None
     read = {column for design in dataset.random.designs if design for column in design.frame}
-    if dataset.has_time or len(read) != 1:
-        return dataset.visit_labels.name if read <= {dataset.visit_labels.name} else None
+    if not read or (not counts_visits and read == {dataset.visit_labels.name}):
+        return dataset.visit_labels.name
+    if dataset.has_time:
+        return None
     # The one variable of the slopes is taken for the time if it rises with each of a subject's rows.
-    (name,) = read
     assert dataset.frame is not None
-    column = dataset.frame[name]
-    is_rising = column.dtype.kind in "fiu" and not (column.groupby(dataset.subject).diff() <= 0).any()
-    return name if is_rising else None
+    column = dataset.frame[read.pop()]
+    if read or column.dtype.kind not in "fiu" or (column.groupby(dataset.subject).diff() <= 0).any():
+        raise ValueError("The pilot does not say which column is its time. Fit it with time=, or with robust_mmrm.")
+    return column.name
 
 
 def _of_random_effects(analysis: Analysis, frame: pd.DataFrame) -> Array:

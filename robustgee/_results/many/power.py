@@ -151,6 +151,16 @@ class Simulating:
         return Power(sizes, numbers, alpha, f"Power of the test of {null}", notes)
 
 
+def _covariates(dataset: Dataset) -> Array:
+    """The columns in which subjects may differ. An arm with no main effect is not among those of the design."""
+    columns = [dataset.exog]
+    if dataset.design is not None and dataset.frame is not None:
+        columns += [pd.factorize(dataset.frame[name], sort=True)[0] for name in dataset.design.frame]
+    if dataset.scale_values is not None:
+        columns.append(dataset.scale_values)
+    return np.column_stack(columns)
+
+
 def _are_within_subjects(dataset: Dataset) -> list[bool]:
     """For each further factor of a mixed model, whether each of its levels belongs to one subject."""
     assert dataset.random is not None and dataset.levels is not None
@@ -183,9 +193,9 @@ class _Studies:
     @classmethod
     def of(cls, analysis: Analysis, truth: Array, matrix: Array, values: Array, outliers: float, seed: int) -> _Studies:
         panel = analysis.fit.panel
-        exog = analysis.study.dataset.exog[analysis.study.order]
-        at_first_rows = exog[panel.bounds[:-1]]
-        between = at_first_rows[:, (exog == panel.expand(at_first_rows)).all(axis=0)].T
+        covariates = _covariates(analysis.study.dataset)[analysis.study.order]
+        at_first_rows = covariates[panel.bounds[:-1]]
+        between = at_first_rows[:, (covariates == panel.expand(at_first_rows)).all(axis=0)].T
         # The last key comes first, so the factors are balanced before any continuous covariate.
         keys = sorted(between, key=lambda column: -len(np.unique(column)))
         subjects = np.lexsort([panel.sizes, *keys])
