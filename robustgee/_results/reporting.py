@@ -78,7 +78,8 @@ class Tabulating:
         reference : optional
             The level that each other is compared with. The default is the first.
         at : dict, optional
-            Values for any columns, as in :meth:`marginal_means`.
+            Values for any columns, as in :meth:`marginal_means`. A visit or a category here also limits the subjects
+            who are counted in n, but a numeric covariate does not.
         scale : "difference", "ratio" or "odds_ratio", optional
             The scale of the contrasts. The default is odds ratios under the logit link, ratios under the log link or
             for a response such as ``np.log(y)``, and otherwise differences.

@@ -274,6 +274,20 @@ def test_completed_data_keep_what_the_rows_held(adam):
     assert both.FLAG_completed.notna().tolist() == both.FLAG.notna().tolist()
 
 
+def test_one_blank_does_not_keep_a_subjects_column_from_the_added_rows(adam):
+    data = adam.dropna(subset="CHG")
+    data = data.assign(SEX=data.SEX.mask(data.index == data.index[0]))
+    (completed,) = of_adam(data).assuming("mar", "ARM", "Placebo").impute(1)
+    added = completed[completed.imputed]
+    assert added.SEX.tolist() == adam.groupby("USUBJID").SEX.first()[added.USUBJID].tolist() != []
+
+
+def test_rubins_rules_are_claimed_only_for_a_shared_covariance(adam):
+    for cov_by, claim in ((None, "agrees with Rubin's"), ("ARM", "can differ from Rubin's")):
+        results = smf.robust_mmrm("CHG ~ ARM * AVISIT", adam, groups="USUBJID", time="AVISITN", cov_by=cov_by).fit()
+        assert claim in repr(results.assuming("jump_to_reference", "ARM", "Placebo"))
+
+
 def test_a_scenario_averages_over_all_who_were_randomised(adam):
     data = adam.assign(CHG=adam.CHG.mask((adam.BASE > 25) & (adam.AVISITN > 2) & (adam.USUBJID % 5 > 0)))
     results = of_adam(data, "CHG ~ ARM * BASE * AVISIT")

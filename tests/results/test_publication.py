@@ -346,7 +346,7 @@ def test_n_counts_those_with_a_response_at_the_visits_whatever_the_covariates_ar
 
     assert counts({"AVISITN": 8, "BASE": data.BASE[0]}) == expected("AVISITN == 8")
     assert counts({"AVISITN": [6, 8]}) == expected("AVISITN >= 6")
-    assert counts({"AVISITN": [7, 8]}, "AVISITN") == expected("AVISITN > 0") + expected("AVISITN == 8")
+    assert counts({"AVISITN": [7, 8]}, "AVISITN") == [0, 0, *expected("AVISITN == 8")]
     at = {"AVISITN": 8, "SEX": "Male"}
     of_men = results.subgroups("ARM", "REGION", at=at).summary_frame().n
     assert of_men.iloc[0] == of_men.iloc[1:].sum() == sum(expected("AVISITN == 8 and SEX == 'Male'"))
@@ -366,3 +366,24 @@ def test_a_classical_column_says_if_its_errors_are_of_another_kind():
     assert said in words(built.fit("naive").report("group", classical=True))
     for cov_type in (None, "kenward_roger"):
         assert "Its standard errors" not in words(built.fit(cov_type).report("group", classical=True))
+
+
+def test_n_is_that_of_each_dose_and_of_distinct_subjects_at_any_exposure():
+    data = rg.datasets.simulate(72, 2).eval("dose = subject % 12").eval("sex = subject % 2").eval("years = 1 + sex")
+    by_dose = smf.robust_gee("y ~ dose", "subject", data).fit().report("dose", at={"dose": [0, 0.5, 11]})
+    assert by_dose.summary_frame().n.tolist() == [6, 0, 6]
+    data["events"] = np.random.default_rng(0).poisson(5 * data.years)
+    crossover = smf.robust_gee("events ~ C(t)", "subject", data, family="poisson", exposure="years").fit()
+    table = crossover.subgroups("t", "sex", at={"years": 1}).summary_frame()
+    assert table.n.tolist() == [72, 36, 36]
+    assert table.iloc[:, 0].notna().all()
+
+
+@pytest.mark.parametrize(
+    ("response", "norm", "heading"),
+    [("y", rg.norms.Quantile(0.9), "Adjusted 0.9 quantile"), ("np.log(y)", "median", "Median")],
+)
+def test_a_quantile_is_not_called_a_mean(response, norm, heading):
+    data = rg.datasets.simulate(60, 3).eval("y = y + 10")
+    text = words(smf.robust_gee(f"{response} ~ group + t", "subject", data, norm=norm).fit().report("group"))
+    assert heading in text and "quantile regression" in text and "mean" not in text

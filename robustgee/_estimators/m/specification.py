@@ -144,8 +144,10 @@ class MSpecification(Specification[MState]):
         details.insert(0, f"Residuals were bounded by the score function {dict(self.header(solution))['Norm:']}.")
         if self.family.name != "gaussian":
             details.append("The equations were corrected for the bias that this causes (Cantoni and Ronchetti, 2001).")
-        source = "Koenker and Bassett, 1978" if isinstance(self.norm, Quantile) else "Jung and Therneau, 2002"
-        return Words("robust generalized estimating equations (GEE)", source, dependence, details)
+        if isinstance(self.norm, Quantile):
+            model = "quantile regression by generalized estimating equations (GEE)"
+            return Words(model, "Koenker and Bassett, 1978", dependence, details)
+        return Words("robust generalized estimating equations (GEE)", "Jung and Therneau, 2002", dependence, details)
 
     def header(self, solution: Solution[MState]) -> Header:
         norm = repr(self.norm)

@@ -78,6 +78,12 @@ class PlannedRows:
             sources[self._subject[given]] = given[:, None]
         elif _is_constant_within(self._visit[placed], codes[placed]):
             sources[:, self._visit[placed]] = placed
+        else:
+            # A column that most of a subject's rows give alike belongs to the subject, and merely has blanks.
+            known = given[codes[given] >= 0]
+            n_blanks = np.isin(self._subject[is_fitted & (codes < 0)], self._subject[known]).sum()
+            if n_blanks < len(known) and _is_constant_within(self._subject[known], codes[known]):
+                sources[self._subject[known]] = known[:, None]
         sources[self._subject[placed], self._visit[placed]] = placed
         return sources
 

@@ -97,7 +97,7 @@ class Trial:
         return values - values[0]
 
     @cached_property
-    def _has_arm_covariances(self) -> bool:
+    def has_arm_covariances(self) -> bool:
         own, reference = (of(_NO_CHANGE) for of in self._covariances(np.arange(len(self.arms))))
         return not np.allclose(own, reference, rtol=1e-12, atol=0)
 
@@ -134,7 +134,7 @@ class Trial:
         arms it then adds nothing.
         """
         n_subjects, n_visits, n_coef = self.design.shape
-        if self._leverages.sum() > n_coef + 0.5 or not self._has_arm_covariances:
+        if self._leverages.sum() > n_coef + 0.5 or not self.has_arm_covariances:
             return np.zeros((n_visits, n_coef))
         everyone = np.arange(n_subjects)
         residuals = (self._responses - self._exog @ self.analysis.estimates.params)[:, :, None]

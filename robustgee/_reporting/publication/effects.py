@@ -18,7 +18,13 @@ from robustgee._plots import canvas, publication
 from robustgee._reporting.estimates import Estimates
 from robustgee._reporting.means.contrasts import MarginalContrasts
 from robustgee._reporting.means.marginal import Names
-from robustgee._reporting.means.quantities import capitalized, original_scale, ratio_of_means, transformation_of
+from robustgee._reporting.means.quantities import (
+    capitalized,
+    centre_name,
+    original_scale,
+    ratio_of_means,
+    transformation_of,
+)
 from robustgee._reporting.means.table import MarginalMeans
 from robustgee._reporting.publication import sheet, word
 from robustgee._reporting.publication.figures import decimals_for, fixed, interval_texts, pvalue_text
@@ -94,14 +100,15 @@ def _natural_scale(analysis: Analysis, options: Mapping[str, Any]) -> tuple[str,
         return "difference", f"Adjusted {options['quantile']:g} quantile"
     if not analysis.study.law.links_mean:
         return of_link, _MEAN_SCORE if options.get("above") is None else _PERCENT
+    centre = centre_name(analysis)
     way_back = original_scale(analysis, options.get("transform"))
     if way_back is not None:
         natural = {"log": "ratio", "logit": "odds_ratio"}.get(way_back.kind, "difference")
-        return "difference" if way_back.shift else natural, capitalized(way_back.name_of("mean"))
+        return "difference" if way_back.shift else natural, capitalized(way_back.name_of(centre))
     if ratio_of_means(analysis) == "risk ratio":
         return of_link, _PERCENT
     is_rate = is_log and analysis.study.dataset.total_offset is not None
-    return of_link, "Adjusted rate" if is_rate else "Adjusted mean"
+    return of_link, "Adjusted rate" if is_rate and centre == "mean" else f"Adjusted {centre}"
 
 
 class Published:

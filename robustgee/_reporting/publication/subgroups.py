@@ -28,12 +28,10 @@ from robustgee._reporting.publication.effects import (
     warnings_in,
 )
 from robustgee._reporting.publication.methods import footnotes
-from robustgee._reporting.publication.subjects import MOST_NUMBERS, count_subjects, visit_columns
+from robustgee._reporting.publication.subjects import count_subjects, is_continuous, visit_columns
 from robustgee._typing import Array
 from robustgee.exceptions import FitError
 
-# A column of text with more values than this has too many for subgroups.
-_MOST_LEVELS = 50
 # An effect needs at least this many subjects in each of its two arms.
 _FEWEST_SUBJECTS = 2
 _OVERALL = ("Overall", "All")
@@ -62,8 +60,8 @@ class Subgroups:
         self._notes: list[str] = []
 
     def table(self, names: list[str], labels: Mapping[str, str]) -> EffectTable:
-        sizes = self._sizes(pd.DataFrame(index=[0]))[0]
-        parts = [effect_columns(self._overall).assign(n=sizes[0] + sizes[1:], **{"interaction p": np.nan})]
+        n = self._compared(pd.DataFrame(index=[0]))
+        parts = [effect_columns(self._overall).assign(n=n, **{"interaction p": np.nan})]
         keys: list[tuple[str, Hashable]] = [_OVERALL]
         for name in dict.fromkeys(names):
             levels = self._levels(name)
@@ -137,7 +135,7 @@ class Subgroups:
         column = self._rows[name]
         lacks = is_missing(column)
         levels = pd.Index(pd.factorize(column[~lacks], sort=True)[1].tolist(), name=name, tupleize_cols=False)
-        if len(levels) > (MOST_NUMBERS if column.dtype.kind in "fiu" else _MOST_LEVELS):
+        if is_continuous(column[~lacks]):
             raise ValueError(
                 f"{name!r} has {len(levels)} values, which are too many for subgroups. Cut it into a few, as "
                 f"pd.qcut(data[{name!r}], 3) does, or if they are codes make it text. Then fit again."
@@ -148,12 +146,18 @@ class Subgroups:
             self._notes.append(f"The subgroups of {name} leave out {lacks.sum()} observations in which it is missing.")
         return levels
 
+    def _counts(self, levels: pd.DataFrame, arms: list[Hashable], at: Mapping[str, object]) -> Array:
+        cells = levels.merge(pd.DataFrame({self._factor: arms}), how="cross")
+        return count_subjects(self._analysis.study.dataset, self._rows, self._subjects, cells, at)
+
     def _sizes(self, levels: pd.DataFrame) -> Array:
-        """(levels, arms): the numbers of subjects, with the reference first."""
-        arms = pd.DataFrame({self._factor: [self._reference, *self._others]})
-        cells = levels.merge(arms, how="cross")
-        counts = count_subjects(self._analysis.study.dataset, self._rows, self._subjects, cells, self._at or {})
-        return counts.reshape(len(levels), -1)
+        """(levels, arms): the numbers of subjects at the chosen visits, with the reference first."""
+        at = {name: values for name, values in (self._at or {}).items() if name in self._visit_columns}
+        return self._counts(levels, [self._reference, *self._others], at).reshape(len(levels), -1)
+
+    def _compared(self, levels: pd.DataFrame) -> Array:
+        """For each level and contrast, the number of subjects in either arm. In a crossover, each is in both."""
+        return self._counts(levels, [(self._reference, other) for other in self._others], self._at or {})
 
     def _of_column(self, name: str, levels: pd.Index) -> pd.DataFrame:
         """A row for each level and contrast. While the fit fails, it is tried again without its weakest level."""
@@ -175,7 +179,7 @@ class Subgroups:
             else:
                 effects = found.reindex(index)
                 break
-        return effects.assign(n=(sizes[:, :1] + sizes[:, 1:]).ravel(), **{"interaction p": pvalue})
+        return effects.assign(n=self._compared(levels.to_frame(index=False)), **{"interaction p": pvalue})
 
     def _have_flat_cells(self, name: str, levels: pd.Index) -> Array:
         """For each level, whether the response is constant in some arm and visit, as it is where no event occurred."""

@@ -14,8 +14,9 @@ from robustgee._data.inputs.visits import labels_in_time_order
 from robustgee._data.panel.views import nesting_of
 from robustgee._typing import Array
 
-#: A column of numbers with more values than this is continuous, unless they are codes or planned visits.
-MOST_NUMBERS = 10
+# A column of numbers with more values than this is continuous, and so is any column with more than the second.
+_MOST_NUMBERS = 10
+_MOST_LEVELS = 50
 
 
 def observed_population(analysis: Analysis, factor: str) -> tuple[pd.DataFrame, Array, str]:
@@ -48,33 +49,46 @@ def visit_columns(dataset: Dataset) -> list[str]:
     return names
 
 
-def _is_continuous(dataset: Dataset, column: pd.Series) -> bool:
+def is_continuous(column: pd.Series) -> bool:
+    return column.nunique() > (_MOST_NUMBERS if column.dtype.kind in "fiu" else _MOST_LEVELS)
+
+
+def _is_category(dataset: Dataset, column: pd.Series) -> bool:
+    """Whether a column's values are labels, codes or planned visits. An exposure, or a number with a slope, is none."""
     assert dataset.design is not None
     name = str(column.name)
-    if column.dtype.kind not in "fiu" or column.nunique() <= MOST_NUMBERS or dataset.design.only_codes(name):
+    if name not in dataset.design.frame:
         return False
-    return name not in visit_columns(dataset) or objection_to_dropout(dataset, needs_leavers=False) is not None
+    if column.dtype.kind not in "fiumM" or dataset.design.only_codes(name):
+        return True
+    return name in visit_columns(dataset) and objection_to_dropout(dataset, needs_leavers=False) is None
 
 
 def count_subjects(
     dataset: Dataset, rows: pd.DataFrame, subjects: Array, cells: pd.DataFrame, at: Mapping[str, object]
 ) -> Array:
-    """How many subjects have a row in each cell, at any of the values that ``at`` gives to other columns.
+    """How many subjects have a row in each cell, whose last column is the arm. A cell may hold a tuple of arms.
 
-    A continuous covariate is passed over. So is a value that no row has, such as a time between two visits.
+    Those rows must be in the categories that ``at`` names, if any row is. A covariate selects no rows.
     """
-    names = [name for name in {**at, **cells} if name in rows and not _is_continuous(dataset, rows[name])]
 
     @cache
     def selected(name: str, *values: Hashable) -> Array:
-        matches = rows[name].isin(values).to_numpy(bool)
-        return matches | ~matches.any()
+        wanted = pd.to_datetime(list(values)) if rows[name].dtype.kind == "M" else values
+        return rows[name].isin(wanted).to_numpy(bool)
 
+    is_held = np.ones(len(rows), dtype=bool)
+    for name, values in at.items():
+        if name in rows and _is_category(dataset, rows[name]):
+            matches = selected(name, *pd.Series(values))
+            is_held &= matches | ~matches.any()
+
+    *by, arm = cells
+    by = [name for name in by if _is_category(dataset, rows[name]) or not is_continuous(rows[name])]
     counts = []
-    for place in range(len(cells)):
-        is_in_cell = np.ones(len(rows), dtype=bool)
-        for name in names:
-            values = pd.Series(at[name]) if name not in cells else [cells[name].iloc[place]]
-            is_in_cell &= selected(name, *values)
+    for cell in cells.to_dict("records"):
+        is_in_cell = is_held & selected(arm, *(cell[arm] if isinstance(cell[arm], tuple) else [cell[arm]]))
+        for name in by:
+            is_in_cell &= selected(name, cell[name])
         counts.append(len(pd.unique(subjects[is_in_cell])))
     return np.array(counts)

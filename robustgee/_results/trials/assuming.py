@@ -49,8 +49,9 @@ class Assuming(ResultsSurface):
             For some arms, a shift of the values after leaving, like ``{"drug": 2}``. It may be a list with a shift for
             each visit, or a dict of some visits.
         variance : "anchored" or "sampling"
-            The anchored variance holds the shifts fixed, and agrees with Rubin's rules. The other is the variance in
-            repeated sampling, as from a jackknife. It is smaller under the strategies that use the reference.
+            The anchored variance holds the shifts fixed, and agrees with Rubin's rules if the arms share a covariance.
+            The other is the variance in repeated sampling, as from a jackknife. It is smaller under the strategies that
+            use the reference.
 
         Examples
         --------

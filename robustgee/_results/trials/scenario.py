@@ -38,8 +38,8 @@ from robustgee._typing import Array
 Variance: TypeAlias = Literal["anchored", "sampling"]
 
 _VARIANCES = {
-    "anchored": "The variance is the information-anchored one, which agrees with Rubin's rules.",
-    "sampling": "The variance is that in repeated sampling, which is smaller than Rubin's under a reference.",
+    "anchored": ("the information-anchored one", "agrees with Rubin's rules"),
+    "sampling": ("that in repeated sampling", "is smaller than Rubin's under a reference"),
 }
 _OVER_ROWS = re.compile(r"Averaged over the rows of the data[^.]*")
 _OVER_SUBJECTS = "Averaged over all the subjects, including those who left"
@@ -117,9 +117,12 @@ class Scenario(Tabulating):
 
     @property
     def _variance_in_words(self) -> str:
+        kind, beside_rubin = _VARIANCES[self._variance]
+        if self._trial.has_arm_covariances:
+            beside_rubin = "can differ from Rubin's, since the arms differ in covariance"
         return (
-            f"{_VARIANCES[self._variance]} It is from a one-step jackknife over subjects, with Satterthwaite degrees "
-            "of freedom."
+            f"The variance is {kind}, which {beside_rubin}. It is from a one-step jackknife over subjects, with "
+            "Satterthwaite degrees of freedom."
         )
 
     @property
