@@ -10,6 +10,8 @@ from robustgee._analysis.study import StudyFit
 from robustgee._data.dataset import Dataset
 from robustgee._data.panel.views import nesting_of
 from robustgee._estimators.specification import Header
+from robustgee._families.laws import Law
+from robustgee._inference.fit import Fit
 from robustgee._messages import level_label, number, warn
 from robustgee._typing import Array
 from robustgee.exceptions import RobustGEEWarning
@@ -229,14 +231,19 @@ def _weight_notes(fit: StudyFit) -> list[str]:
     subjects = _lowest_subjects(fit)
     if subjects:
         notes.append(f"Subjects with the lowest mean weight: {', '.join(subjects)}.")
-    has_own_effects = fit.solution.expected is not None and fit.study.law.constant_spread
-    if has_own_effects and min(map(np.min, fit.solution.state.weights_of_factors)) < _HALVED:
-        unit = "subject" if fit.panel.effects is None or fit.panel.levels is None else "level"
-        notes.append(
-            f"A {unit} that is down-weighted as a whole gets effects of its own. Its rows still inform the comparisons "
-            f"within {unit}s that those leave."
-        )
-    return notes
+    return notes + own_effects_notes(fit, fit.study.law)
+
+
+def own_effects_notes(fit: Fit, law: Law) -> list[str]:
+    """The note that a subject or level with a low weight is not simply lost, if the fit has one."""
+    has_own_effects = fit.solution.expected is not None and law.constant_spread
+    if not has_own_effects or min(map(np.min, fit.solution.state.weights_of_factors)) >= _HALVED:
+        return []
+    unit = "subject" if fit.panel.effects is None or fit.panel.levels is None else "level"
+    return [
+        f"A {unit} that is down-weighted as a whole gets effects of its own. Its rows still inform the comparisons "
+        f"within {unit}s that those leave."
+    ]
 
 
 def _lowest_subjects(fit: StudyFit) -> list[str]:

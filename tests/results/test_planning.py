@@ -245,9 +245,22 @@ def test_a_factor_within_the_subjects_grows_with_them_beside_a_crossed_one():
 
 def test_a_pilot_without_times_is_not_read_in_other_units():
     data = rg.datasets.simulate(60, 4, cov_struct="ar1").eval("week = 4 * t")
-    for formula, options in (("y ~ t + (week | subject)", {"serial": "ar1"}), ("y ~ t + (x | subject)", {})):
-        with pytest.raises(ValueError, match=r"only at the times|which column is its time"):
-            rg.plan_trial([0, 4, 8, 12], smf.robust_mixedlm(formula, data, **options).fit(), 1)
+    serial = smf.robust_mixedlm("y ~ t + (week | subject)", data, serial="ar1").fit()
+    timed = smf.robust_mixedlm("y ~ t + (week | subject)", data, serial="ar1", time="week").fit()
+    sizes = [rg.plan_trial([0, 4, 8, 12], each, 0.05, "slope").sample_size() for each in (serial, timed)]
+    assert_allclose(*sizes, rtol=1e-3)
+    with pytest.raises(ValueError, match="only the order of its visits"):
+        rg.plan_trial([1, 2], serial, 1)
+    with pytest.raises(ValueError, match="which column is its time"):
+        rg.plan_trial([0, 4, 8, 12], smf.robust_mixedlm("y ~ t + (x | subject)", data).fit(), 1)
+
+
+def test_a_pilot_from_arrays_keeps_its_random_slope():
+    data = rg.datasets.simulate(60, 4)
+    exog = data[["t"]].assign(const=1.0)
+    of_arrays = rg.RobustMixedLM(data.y, exog, data.subject, exog_re=exog[["t"]], time=data.t).fit()
+    of_formula = smf.robust_mixedlm("y ~ t + (0 + t | subject)", data, time="t").fit()
+    assert_allclose(*(rg.plan_trial(range(4), each, 0.5).sample_size() for each in (of_arrays, of_formula)), rtol=1e-3)
 
 
 def test_new_rows_need_the_fits_offset(pilot):
@@ -262,7 +275,7 @@ def test_named_visits_are_not_taken_for_times():
     serial = smf.robust_mixedlm("y ~ t + (1 | subject)", data, time="visit", serial="ar1").fit()
     plans = (rg.plan_trial([0, 2, 4, 6], cov, 0.3, "average") for cov in (serial, serial.cov_within.to_numpy()))
     assert_allclose(*(plan.sample_size() for plan in plans))
-    with pytest.raises(ValueError, match="visits have names"):
+    with pytest.raises(ValueError, match="only the order of its visits"):
         rg.plan_trial([0, 2], serial, 0.3)
     with pytest.raises(ValueError, match="which column is its time"):
         rg.plan_trial(range(4), smf.robust_mixedlm("y ~ t + (t | subject)", data[::-1]).fit(), 0.3)

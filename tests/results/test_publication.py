@@ -387,3 +387,22 @@ def test_a_quantile_is_not_called_a_mean(response, norm, heading):
     data = rg.datasets.simulate(60, 3).eval("y = y + 10")
     text = words(smf.robust_gee(f"{response} ~ group + t", "subject", data, norm=norm).fit().report("group"))
     assert heading in text and "quantile regression" in text and "mean" not in text
+
+
+@pytest.mark.parametrize("bars", ["(1 | site/subject)", "(1 | subject)"])
+def test_subgroups_find_the_visit_in_a_fit_with_no_times(bars):
+    data = rg.datasets.simulate(80, 3, dropout=0.2).eval("site = subject // 8").eval("sex = subject // 2 % 2")
+    built = (f"y ~ group * C(t) + {bars}", data.sample(frac=1, random_state=0))
+    timed, bare = (
+        smf.robust_mixedlm(*built, time=time, **CLASSICAL).fit().subgroups("group", "sex", at={"t": 2}).summary_frame()
+        for time in ("t", None)
+    )
+    assert_allclose(bare, timed, rtol=1e-3)
+
+
+def test_footnotes_name_sampling_weights_and_a_subject_with_effects_of_its_own():
+    data = rg.datasets.simulate(60, 4).eval("w = 1 + subject % 3").eval("y = y + 30 * (subject == 1)")
+    weighted = smf.robust_gee("y ~ group + t", "subject", data, weights="w").fit()
+    assert "The sampling weights were w." in words(weighted.report("group"))
+    mixed = smf.robust_mixedlm("y ~ group + t + (1 | subject)", data).fit()
+    assert "Its rows still inform the comparisons within subjects" in words(mixed.report("group"))

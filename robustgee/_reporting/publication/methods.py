@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._analysis.report import REDUCED
+from robustgee._analysis.report import REDUCED, own_effects_notes
 from robustgee._data.formula.text import sides
 from robustgee._estimators.words import Words
 from robustgee._messages import warn
@@ -102,6 +102,9 @@ def _model(analysis: Analysis, cites: bool) -> str:
         sentences.append(f"The mean was the nonlinear function {type(study.specification.mean).__name__}.")
     if analysis.constraints:
         sentences.append(f"The fit was constrained to {', '.join(analysis.constraints)}.")
+    for field, role, start in _GIVEN:
+        if getattr(dataset, field) is not None:
+            sentences.append(f"{start} {dataset.sources.get(role, 'given')}.")
     return " ".join([*sentences, words.dependence, *_dropout_weights(analysis, cites)])
 
 
@@ -153,7 +156,8 @@ def _weights(analyses: list[Analysis]) -> str:
     )
     if len(analyses) > 1:
         return f"{text} These are means over the imputations."
-    return " ".join([text, *(note.removesuffix(" See outliers().") for note in analyses[0].classical_notes)])
+    notes = [*own_effects_notes(analyses[0].fit, analyses[0].study.law), *analyses[0].classical_notes]
+    return " ".join([text, *(note.removesuffix(" See outliers().") for note in notes)])
 
 
 def _rows(analysis: Analysis) -> str:
@@ -166,9 +170,6 @@ def _rows(analysis: Analysis) -> str:
         sentences.append(f"Rows with a missing value were left out (n = {dataset.n_missing}).")
     if dataset.n_weightless:
         sentences.append(f"Rows with a weight of zero were left out (n = {dataset.n_weightless}).")
-    for field, role, words in _GIVEN:
-        if getattr(dataset, field) is not None:
-            sentences.append(f"{words} {dataset.sources.get(role, 'given')}.")
     return " ".join(sentences)
 
 
@@ -187,7 +188,7 @@ def footnotes(analyses: list[Analysis], arm: str, errors: str | None = None) -> 
 
 def classical_footnote(analyses: list[Analysis], twins: list[Analysis], errors: str | None) -> str:
     """What the classical fit is, with its standard errors if they are of another kind than the robust fit's."""
-    text = "The classical fit is the same model with every weight at 1."
+    text = "The classical fit is the same model with no down-weighting."
     own = _errors(twins, cites=False)
     if errors or own == _errors(analyses, cites=False):
         return text

@@ -44,9 +44,24 @@ def visit_columns(dataset: Dataset) -> list[str]:
     for name in dataset.design.frame:
         column = dataset.frame[name]
         is_function_of_time = column.groupby(dataset.visit).nunique().max() == 1 and column.nunique() > 1
-        if is_function_of_time or labels_in_time_order(column, dataset.subject, times) is not None:
+        is_in_order = labels_in_time_order(column, dataset.subject, times) is not None
+        if is_function_of_time or is_in_order or (not dataset.has_time and _names_rows(dataset, column)):
             names.append(name)
     return names
+
+
+def _names_rows(dataset: Dataset, column: pd.Series) -> bool:
+    """Whether a few shared values tell apart the rows of each subject, or of each patient within a site.
+
+    That is how visits show if the fit has no times, whatever the order of the rows.
+    """
+    codes, labels = pd.factorize(column)
+    for inner in [0, *([] if dataset.levels is None else dataset.levels.T)]:
+        rows = pd.DataFrame({"subject": dataset.subject, "inner": inner, "value": codes})
+        most_rows = rows.groupby(["subject", "inner"]).size().max()
+        if most_rows > 1 and len(labels) <= 2 * most_rows and not rows.duplicated().any():
+            return True
+    return False
 
 
 def is_continuous(column: pd.Series) -> bool:
@@ -61,7 +76,9 @@ def _is_category(dataset: Dataset, column: pd.Series) -> bool:
         return False
     if column.dtype.kind not in "fiumM" or dataset.design.only_codes(name):
         return True
-    return name in visit_columns(dataset) and objection_to_dropout(dataset, needs_leavers=False) is None
+    if name not in visit_columns(dataset):
+        return False
+    return not is_continuous(column) or objection_to_dropout(dataset, needs_leavers=False) is None
 
 
 def count_subjects(

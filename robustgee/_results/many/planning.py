@@ -151,35 +151,36 @@ def _of_pilot(pilot: object, analysis: Analysis, times: pd.Index) -> Array:
         ) from None
     if table.index.nlevels > 1:
         raise ValueError("The pilot has a covariance for each arm. Give the one to plan with, as cov_within.loc[arm].")
-    if table.index.inferred_type not in _NUMBERS and len(table) == len(times):  # Named visits have no times.
+    if (_counts_visits(analysis) or table.index.inferred_type not in _NUMBERS) and len(table) == len(times):
         return table.to_numpy()
-    if _has_named_visits(analysis):
+    if _counts_visits(analysis):
         raise ValueError(
-            f"The pilot's visits have names, so the plan needs a time for each of its {len(table)}. For only some of "
-            "them, give cov as a matrix."
+            f"The pilot knows only the order of its visits, so the plan needs a time for each of the {len(table)}. For "
+            "only some of them, give cov as a matrix."
         )
     known = pd.Index(dataset.visit_times)
     if not times.isin(known).all():
         raise ValueError(
             f"The pilot has a covariance only at the times {listing(f'{time:g}' for time in known)}, which are its "
-            "time= or the positions of its visits. Use those, or give cov as a matrix."
+            "time=. Use those, or give cov as a matrix."
         )
     places = known.get_indexer(times)
     return table.to_numpy()[np.ix_(places, places)]
 
 
-def _has_named_visits(analysis: Analysis) -> bool:
-    """Whether the visits are text or categories. The fit then knows only their order."""
-    return analysis.study.dataset.visit_labels.dtype.kind not in "fiumM"
+def _counts_visits(analysis: Analysis) -> bool:
+    """Whether the fit knows only the order of the visits: it has no times, or they are text or categories."""
+    dataset = analysis.study.dataset
+    return not dataset.has_time or dataset.visit_labels.dtype.kind not in "fiumM"
 
 
 def _time_of_random_effects(analysis: Analysis) -> Hashable | None:
     """The column of the times, if the pilot is a mixed model whose covariance follows from those alone."""
     dataset = analysis.study.dataset
-    if dataset.random is None or not dataset.random.designs or dataset.levels is not None:
+    if dataset.design is None or dataset.random is None or not dataset.random.designs or dataset.levels is not None:
         return None
     structure = random_structure(analysis)
-    counts_visits = not dataset.has_time or _has_named_visits(analysis)
+    counts_visits = _counts_visits(analysis)
     if structure.error_spread is not None or (structure.serial and counts_visits):
         return None
     read = {column for design in dataset.random.designs if design for column in design.frame}
