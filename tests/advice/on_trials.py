@@ -96,6 +96,11 @@ LEAVERS = [
         ASSUMING | assign(part=lambda d: 2 * d.group + d.subject % 2) | {"cov_struct": "ar1", "cov_by": "part"},
         {"cov_by": "group"},
     ),
+    Advice(
+        "seems to carry the treatment.*Write it in the formula",
+        ASSUMING | assign(treated=lambda d: d.group * (d.t > 0)) | {"formula": "y ~ C(t) + group + treated"},
+        {"formula": "y ~ C(t) + group + I((group == 1) & (t > 0))"},
+    ),
     Advice("Give arm= the arm", LEAVING | then(lambda r: r.sensitivity("t", 0)), ASSUMING),
     Advice(
         "take imputed values for outliers.*norm='least_squares'",

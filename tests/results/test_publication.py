@@ -406,3 +406,29 @@ def test_footnotes_name_sampling_weights_and_a_subject_with_effects_of_its_own()
     assert "The sampling weights were w." in words(weighted.report("group"))
     mixed = smf.robust_mixedlm("y ~ group + t + (1 | subject)", data).fit()
     assert "Its rows still inform the comparisons within subjects" in words(mixed.report("group"))
+
+
+def test_subgroups_cross_a_time_that_does_not_name_the_visits():
+    data = rg.datasets.simulate(80, 4).eval("sex = subject // 2 % 2").sample(frac=1, random_state=0)
+    data["day"] = 7 * data.t + np.random.default_rng(0).integers(9, size=len(data))
+    table = (
+        smf.robust_gee("y ~ group * day", "subject", data, **CLASSICAL).fit().subgroups("group", "sex", at={"day": 25})
+    )
+    for sex, rows in data.groupby("sex"):
+        params = smf.ols("y ~ group * I(day - 25)", rows).fit().params
+        assert table.params["sex", sex] == pytest.approx(params["group"])
+
+
+def test_subgroups_that_the_formula_cannot_take_are_refused():
+    data = rg.datasets.simulate(80, 2).eval("sex = subject // 2 % 2").eval("male = 1 - sex").eval("site = subject % 3")
+    with pytest.raises(ValueError, match="only within interactions"):
+        smf.robust_gee("y ~ C(site) / group", "subject", data).fit().subgroups("group", "sex")
+    with pytest.raises(ValueError, match="under another name"):
+        smf.robust_gee("y ~ group + male", "subject", data).fit().subgroups("group", "sex")
+
+
+def test_a_stored_flag_of_treatment_is_told_from_the_arm():
+    data = rg.datasets.simulate(80, 3, dropout=0.2).eval("treated = group * (t > 0)")
+    results = smf.robust_mmrm("y ~ C(t) + group + treated", data, groups="subject", time="t").fit()
+    with pytest.warns(rg.RobustGEEWarning, match="'treated' changes in some levels of 'group'"):
+        assert "leave out what it carries of the treatment" in words(results.report("group"))

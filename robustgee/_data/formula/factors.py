@@ -158,3 +158,15 @@ def is_nested(inner: Array, outer: Array) -> bool:
     outer_of_level = np.empty(inner.max(initial=0) + 1, dtype=outer.dtype)
     outer_of_level[inner] = outer
     return bool((outer_of_level[inner] == outer).all())
+
+
+def stand_ins_for(arm: str, frame: pd.DataFrame, subject: Array) -> list[str]:
+    """The columns that never change in some arm, but do within the subjects of another, as a flag of treatment does."""
+    arms = pd.factorize(frame[arm])[0]
+    series = pd.factorize(subject * (arms.max() + 1) + arms)[0]
+    names = []
+    for name in frame:
+        codes = pd.factorize(frame[name])[0]
+        if pd.Series(codes).groupby(arms).nunique().min() == 1 and not is_nested(series, codes):
+            names.append(name)
+    return names

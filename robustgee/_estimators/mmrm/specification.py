@@ -156,7 +156,8 @@ def _arms_of_subjects(dataset: Dataset) -> Array:
     if len(differing):
         raise ValueError(
             f"cov_by must be constant within subjects, and {dataset.scale_labels.name!r} varies within subject "
-            f"{label(dataset.subject_labels, differing[0])}. For a variance at each visit, use scale_by='visit'."
+            f"{label(dataset.subject_labels, differing[0])}. If the arms share labels, give each subject one of its "
+            "own. For a variance at each visit, use scale_by='visit'."
         )
     return arms
 

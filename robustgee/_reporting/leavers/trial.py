@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from robustgee._analysis.analysis import Analysis
-from robustgee._data.formula.factors import is_nested
+from robustgee._data.formula.factors import is_nested, stand_ins_for
 from robustgee._inference.covariance.cov_types import BiasReduced
 from robustgee._messages import suggest
 from robustgee._numerics.linalg import covariance_root
@@ -198,6 +198,11 @@ def _arms(planned: PlannedRows, arm: str, reference: Hashable) -> tuple[Array, p
     assert dataset.frame is not None
     if not is_nested(dataset.subject, pd.factorize(dataset.frame[arm])[0]):
         raise ValueError(_SWITCHED.format(arm=arm))
+    for name in stand_ins_for(arm, dataset.frame[list(planned.design.frame)], dataset.subject)[:1]:
+        raise ValueError(
+            f"{name!r} changes in some arms and never in another, so it seems to carry the treatment, which those who "
+            f"left would keep. Write it in the formula from {arm!r}, as in I((arm == 'drug') & (week > 0))."
+        )
     codes, labels = pd.factorize(planned.covariates[arm], sort=True)
     codes = codes.reshape(planned.shape)
     labels = pd.Index(labels.tolist(), name=arm)

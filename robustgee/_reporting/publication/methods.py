@@ -6,6 +6,7 @@ import numpy as np
 
 from robustgee._analysis.analysis import Analysis
 from robustgee._analysis.report import REDUCED, own_effects_notes
+from robustgee._data.formula.factors import stand_ins_for
 from robustgee._data.formula.text import sides
 from robustgee._estimators.words import Words
 from robustgee._messages import warn
@@ -183,7 +184,10 @@ def _assumed_of_dropout(analysis: Analysis) -> str:
 def footnotes(analyses: list[Analysis], arm: str, errors: str | None = None) -> list[str]:
     """The model, the tests and the weights. ``errors`` describes any standard errors that are not the fits' own."""
     notes = [_model(analyses[0], cites=False), errors or _errors(analyses, cites=False), _weights(analyses)]
-    return notes + _arm_as_number(analyses[0], arm)
+    cautions = _arm_as_number(analyses[0], arm) + _arm_in_other_columns(analyses[0], arm)
+    for message in cautions:
+        warn(message)
+    return notes + [f"Warning: {message}" for message in cautions]
 
 
 def classical_footnote(analyses: list[Analysis], twins: list[Analysis], errors: str | None) -> str:
@@ -202,12 +206,21 @@ def _arm_as_number(analysis: Analysis, arm: str) -> list[str]:
     column = dataset.frame[arm]
     if column.dtype.kind not in "fiu" or dataset.design.only_codes(arm) or not 2 < column.nunique() <= _MOST_ARMS:
         return []
-    message = (
+    return [
         f"{arm!r} is fitted as a number, so these effects lie on one fitted curve. For an effect of each value, write "
         f"C({arm}) in the formula."
-    )
-    warn(message)
-    return [f"Warning: {message}"]
+    ]
+
+
+def _arm_in_other_columns(analysis: Analysis, arm: str) -> list[str]:
+    """The arms are compared at equal values of all other columns, and so without what those carry of the treatment."""
+    dataset = analysis.study.dataset
+    assert dataset.design is not None and dataset.frame is not None
+    return [
+        f"{name!r} changes in some levels of {arm!r} and never in another. These effects hold it equal, so they leave "
+        f"out what it carries of the treatment. If it follows from {arm!r}, compute it in the formula."
+        for name in stand_ins_for(arm, dataset.frame[list(dataset.design.frame)], dataset.subject)
+    ]
 
 
 def paragraph(analyses: list[Analysis], errors: str | None = None) -> str:

@@ -12,6 +12,7 @@ import pandas as pd
 from robustgee._data.dataset import Dataset
 from robustgee._data.dropout import with_dropout
 from robustgee._data.formula.design import Design
+from robustgee._data.formula.factors import is_nested
 from robustgee._data.formula.lookup import term_column
 from robustgee._data.formula.text import sides
 from robustgee._data.inputs.columns import is_categorical, is_missing
@@ -59,6 +60,23 @@ class Subgroups:
         self._visit_columns = visit_columns(self._analysis.study.dataset)
         self._notes: list[str] = []
 
+        design = self._analysis.study.dataset.design
+        assert design is not None
+        terms = [set(term.columns) for term in design.described.values()]
+        #: The columns that the effect depends on.
+        self._modifying = set().union(*(columns for columns in terms if factor in columns))
+        # Any of those that is held at a value, and changes within subjects, is a time even if it names no visits.
+        held = self._modifying & set(at or {})
+        changing = {name for name in held if not is_nested(self._subjects, pd.factorize(self._rows[name])[0])}
+        #: The columns whose terms each subgroup gets anew.
+        self._crossed = {factor, *self._visit_columns, *changing}
+        own_terms = [columns for columns in terms if columns <= self._crossed]
+        if not all(any(columns & self._crossed <= own for own in own_terms) for columns in terms if factor in columns):
+            raise ValueError(
+                f"Subgroups vary the terms in {factor!r} and the visit, and the formula has some of those only within "
+                "interactions with other columns. Join those columns with * in place of : or /."
+            )
+
     def table(self, names: list[str], labels: Mapping[str, str]) -> EffectTable:
         n = self._compared(pd.DataFrame(index=[0]))
         parts = [effect_columns(self._overall).assign(n=n, **{"interaction p": np.nan})]
@@ -94,10 +112,7 @@ class Subgroups:
 
     def _modifiers(self) -> list[str]:
         """The note that the effect depends on other covariates, which do not follow the subgroups."""
-        design = self._analysis.study.dataset.design
-        assert design is not None
-        crossed = {name for term in design.described.values() if self._factor in term.columns for name in term.columns}
-        others = sorted(crossed - {self._factor, *self._visit_columns, *(self._at or {})})
+        others = sorted(self._modifying - {*self._crossed, *(self._at or {})})
         if not others:
             return []
         return [
@@ -176,6 +191,11 @@ class Subgroups:
             except FitError:
                 is_kept[weakest] = False
                 self._notes.append(f"The model could not be fitted with {name} = {level_label(levels[weakest])}.")
+            except ValueError as error:
+                raise ValueError(
+                    f"The model cannot take the subgroups of {name!r}. If its formula has them under another name, ask "
+                    f"for that column. {error}"
+                ) from error
             else:
                 effects = found.reindex(index)
                 break
@@ -190,7 +210,7 @@ class Subgroups:
     def _effects(self, name: str, cells: pd.MultiIndex) -> tuple[pd.DataFrame, float]:
         """The contrasts in each level and the p-value for interaction, from the rows in these levels and arms."""
         levels = cells.unique(0)
-        change = partial(_with_interactions, name=name, factor=self._factor, cells=cells, visits=self._visit_columns)
+        change = partial(_with_interactions, name=name, factor=self._factor, cells=cells, crossed=self._crossed)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             source = self._source._refitted(change)
@@ -214,7 +234,7 @@ class Subgroups:
             return np.nan
 
 
-def _with_interactions(dataset: Dataset, name: str, factor: str, cells: pd.MultiIndex, visits: list[str]) -> Dataset:
+def _with_interactions(dataset: Dataset, name: str, factor: str, cells: pd.MultiIndex, crossed: set[str]) -> Dataset:
     """The rows in these cells of the column and the arm, with the column's interactions in their design."""
     assert dataset.design is not None and dataset.frame is not None
     design = dataset.design
@@ -228,7 +248,7 @@ def _with_interactions(dataset: Dataset, name: str, factor: str, cells: pd.Multi
     for column in filter(lambda column: is_categorical(frame[column]), used):
         frame[column] = frame[column].cat.remove_unused_categories()
 
-    formula = _formula(design, name, {factor, *visits}, is_divided=len(cells.unique(0)) > 1)
+    formula = _formula(design, name, crossed, is_divided=len(cells.unique(0)) > 1)
     new_design, exog, names = Design.build(formula, frame, used, design.scope)
     changed = replace(taken, frame=frame, design=new_design, exog=exog, exog_names=names)
     if dataset.dropout is None:
