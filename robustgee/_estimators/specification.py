@@ -181,9 +181,8 @@ class Specification(ABC, Generic[S]):
             remedy = f" robust_gee with cov_struct='exchangeable' or 'ar1' holds its level from {_FEWEST_SUBJECTS}."
         if panel.n_subjects >= fewest:
             return []
-        return [
-            f"With {panel.n_subjects} subjects, p-values may be too small: this fit needs {fewest} or more.{remedy}"
-        ]
+        units = "subjects" if panel.effects is None or panel.levels is None else "independent groups"
+        return [f"With {panel.n_subjects} {units}, p-values may be too small: this fit needs {fewest} or more.{remedy}"]
 
     def remedies_for_ties(self, law: Law, solution: Solution[S]) -> list[str]:
         """What this estimator offers when its outliers are tied to the design and the records are right."""

@@ -87,6 +87,12 @@ GENERALIZED = [
         BINARY | then(lambda r: r.get_margeff()),
         then(lambda r: r.marginal_trends("t", over="observed")),
     ),
+    Advice(
+        "not among the fixed terms.*Add it to those terms.*random_effects='zero'",
+        COUNTS | {"formula": "n ~ group", "re_formula": "~ t"} | then(lambda r: r.marginal_means("group")),
+        {"formula": "n ~ t + group"},
+        then(lambda r: r.marginal_means("group", random_effects="zero")),
+    ),
     Advice("Use robust_gee for this check", GRADES | then(lambda r: r.proportional_odds_test()), GEE),
     Advice(
         "For a typical subject's, use robust_mixedlm",

@@ -16,6 +16,8 @@ _NODES = np.linspace(-8, 8, 37)
 _CHANCES = stats.norm.pdf(_NODES) / stats.norm.pdf(_NODES).sum()
 # A standard deviation counts as at least this, so that it has a derivative in its variance.
 _LEAST_SPREAD = 1e-4
+# Under the log link, this much variance moves a mean by half a percent.
+_FELT_VARIANCE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,19 @@ class OverEffects:
         ]
         return cls(loadings, rest.T @ rest / len(rest), np.array(changes[1:]), information.model.theta[1:])
 
+    @property
+    def _rest_slopes(self) -> Array:
+        """The derivatives in theta of the variance that the fixed design does not account for."""
+        return (self.changes * self.rest).sum(axis=(1, 2))
+
+    def cautions(self) -> list[str]:
+        if self._rest_slopes @ self.theta < _FELT_VARIANCE:
+            return []
+        return [
+            "A random slope's variable is not among the fixed terms, so these averages over the random effects can be "
+            "far off. Add it to those terms as it stands, or give random_effects='zero'."
+        ]
+
     def spread_out(self, mixture: Mixture) -> Mixture:
         """The mixture with each distinct row at every node. Its design has further columns for the entries of theta."""
         _, first, codes = np.unique(mixture.predictor, return_index=True, return_inverse=True)
@@ -58,9 +73,7 @@ class OverEffects:
             first = codes = np.arange(len(codes))
         exog = mixture.exog[first]
         effects = self.loadings[0] + exog @ self.loadings[1:]
-        slopes = np.einsum("na,kab,nb->nk", effects, self.changes, effects) + (self.changes * self.rest).sum(
-            axis=(1, 2)
-        )
+        slopes = np.einsum("na,kab,nb->nk", effects, self.changes, effects) + self._rest_slopes
         spreads = np.sqrt(np.maximum(slopes @ self.theta, _LEAST_SPREAD**2))[:, None]
         design = np.hstack([np.repeat(exog, len(_NODES), axis=0), np.kron(slopes / (2 * spreads), _NODES[:, None])])
         predictor = mixture.predictor[first, None] + spreads * _NODES

@@ -15,7 +15,7 @@ from statsmodels.genmod.families import links
 from robustgee._analysis.analysis import Analysis
 from robustgee._families.distribution import MOST_SCORES
 from robustgee._inference.mixture import Mixture
-from robustgee._messages import choose, level_label, listing, proportion
+from robustgee._messages import choose, level_label, listing, proportion, warn
 from robustgee._pickling import pickled_as
 from robustgee._reporting.estimates import Estimates, caveats
 from robustgee._reporting.grid.averages import refuse_outer_factors, row_weights
@@ -262,6 +262,9 @@ def distribution_means(
     if plan.slope is not None and quantile is not None:
         raise ValueError("A quantile has no smooth slope. Compare the quantiles at two values with marginal_means.")
     over_effects = {analysis: OverEffects.of(analysis) for analysis in analyses if averages}
+    for message in over_effects[analyses[0]].cautions() if averages else []:
+        warn(message)
+        plan = replace(plan, conditions=[*plan.conditions, f"Warning: {message}"])
     link = analyses[0].distribution.link
     request = _DistributionRequest(
         plan.grids, plan.cells, link, plan.is_equal, False, plan.slope, target, width_of(analyses), over_effects
